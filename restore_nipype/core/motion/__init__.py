@@ -1,0 +1,1 @@
+"""Estimating and undoing head motion and eddy-current distortion."""

@@ -1,0 +1,1 @@
+"""Private: files to validated objects and back. The only package that knows formats."""

@@ -1,0 +1,30 @@
+"""The record that each stage leaves. It is a file so that it outlives Nipype's cache hits."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class StageRecord:
+    """What a stage did. ``facts["notes"]``, where present, lists in sentences what it assumed."""
+
+    stage: str
+    algorithm_version: int
+    settings: dict[str, Any]
+    facts: dict[str, Any]
+    warnings: list[str]
+
+
+def write_record(path: Path, record: StageRecord) -> None:
+    content = {"format_version": _FORMAT_VERSION, **asdict(record)}
+    path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def read_record(path: str | Path) -> StageRecord:
+    content = json.loads(Path(path).read_text(encoding="utf-8"))
+    del content["format_version"]
+    return StageRecord(**content)
