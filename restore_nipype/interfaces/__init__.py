@@ -1,0 +1,30 @@
+"""One Nipype interface for each stage. Each works alone, and the same thing has the same name on all."""
+
+from importlib import import_module
+from typing import Any
+
+# Imported on first use, so that a workflow pays only for the stages that it has.
+_HOMES = {
+    "ValidateDWI": "validate_dwi",
+    "BrainMask": "brain_mask",
+    "EstimateNoise": "estimate_noise",
+    "MotionEddyCorrection": "motion_eddy_correction",
+    "SliceRegistration": "slice_registration",
+    "ReplaceOutliers": "replace_outliers",
+    "Homor": "homor",
+    "ResampleDWI": "resample_dwi",
+    "RestoreFit": "restore_fit",
+    "ExportMetrics": "export_metrics",
+    "QualityReport": "quality_report",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
