@@ -1,0 +1,58 @@
+"""The stage that checks a scan's files and writes them in one clean form."""
+
+from pathlib import Path
+
+from nipype.interfaces.base import File, traits
+
+from restore_nipype.interfaces._base import Facts, SeriesInputs, Stage, StageOutputs
+from restore_nipype.io.files import unused_stem
+from restore_nipype.io.images import read_mask, write_image
+from restore_nipype.io.series import write_series
+from restore_nipype.io.sidecar import find_sidecar, read_sidecar, write_sidecar
+
+
+class _Inputs(SeriesInputs):
+    in_mask = File(exists=True, desc="brain mask on the series' grid, in any storage order")
+    in_sidecar = File(exists=True, desc="BIDS sidecar; by default the .json beside the series, if any")
+    check_bvecs = traits.Bool(
+        True, usedefault=True, desc="warn if fibres line up better with b-vector axes flipped or swapped"
+    )
+
+
+class _Outputs(StageOutputs):
+    dwi_file = File(exists=True, desc="the series as finite float32, less trace images and empty volumes")
+    bval_file = File(exists=True, desc="b-values in s/mm², exactly 0 for b=0 volumes")
+    bvec_file = File(exists=True, desc="unit b-vectors in FSL's frame")
+    mask_file = File(exists=True, desc="the given mask as 0 and 1 in the series' storage order, if any")
+    sidecar_file = File(exists=True, desc="what is known of phase encoding and slice timing (BIDS keys)")
+
+
+class ValidateDWI(Stage):
+    """Check a scan's files, and write them in the one form that other stages and tools expect.
+
+    Input that cannot be used raises ``InputError``; input that had to be interpreted gives a ``DataWarning``.
+
+    Example::
+
+        clean = ValidateDWI(in_file="sub-01_dwi.nii.gz").run().outputs
+        clean.dwi_file, clean.bval_file, clean.bvec_file
+    """
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+    _algorithm_version = 1
+
+    def _execute(self, folder: Path) -> Facts:
+        series = self._read_series()
+        sidecar = read_sidecar(self._optional("in_sidecar") or find_sidecar(series.path), series.grid)
+        mask = read_mask(self.inputs.in_mask, series.grid) if self._optional("in_mask") else None
+        dwi, bval, bvec = write_series(folder, series)
+        self._output("dwi_file", dwi)
+        self._output("bval_file", bval)
+        self._output("bvec_file", bvec)
+        self._output("sidecar_file", write_sidecar(dwi.with_suffix(".json"), sidecar))
+        if mask is not None:
+            self._output(
+                "mask_file", write_image(folder / f"{unused_stem(folder, 'mask')}.nii", mask, series.grid)
+            )
+        return {"left_out_volumes": list(series.left_out)}

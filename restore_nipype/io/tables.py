@@ -1,0 +1,49 @@
+"""Tab-separated tables as BIDS has them: a header line, and n/a for what is missing."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.io.text import read_text, write_text
+
+_MISSING = "n/a"
+
+
+def write_table(path: str | Path, columns: Mapping[str, Any]) -> Path:
+    """Write columns of equal length. None and non-finite numbers become n/a, and booleans 0 or 1."""
+    text = StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(zip(*(map(_format_cell, column) for column in columns.values()), strict=True))
+    return write_text(path, text.getvalue())
+
+
+def _format_cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(int(value))
+    if isinstance(value, float | np.floating):
+        return f"{value + 0.0:.8g}" if np.isfinite(value) else _MISSING  # adding zero turns -0 into 0
+    return _MISSING if value is None else str(value)
+
+
+def read_table(path: str | Path) -> dict[str, np.ndarray]:
+    """Return each column as integers, else as floats with NaN for n/a, else as text."""
+    rows = [row for row in csv.reader(StringIO(read_text(path)), delimiter="\t") if row]
+    if not rows or any(len(row) != len(rows[0]) for row in rows):
+        raise InputError(f"{path}: not every row has a cell for each column. Separate cells by one tab.")
+    return {name.strip(): _parse_column(cells) for name, *cells in zip(*rows, strict=True)}
+
+
+def _parse_column(cells: Sequence[str]) -> np.ndarray:
+    numbers = ["nan" if cell == _MISSING else cell for cell in cells]
+    for kind in (int, float):
+        try:
+            return np.array(numbers, dtype=kind)
+        except (ValueError, OverflowError):
+            continue
+    return np.array(cells)
