@@ -1,0 +1,43 @@
+"""The stage that finds the brain."""
+
+from pathlib import Path
+
+from nipype.interfaces.base import File
+
+from restore_nipype.core.mask import brain_mask, mean_images
+from restore_nipype.interfaces._base import Facts, SeriesInputs, Stage, StageOutputs
+from restore_nipype.io.files import naming, unused_stem
+from restore_nipype.io.images import read_mask, write_image
+
+
+class _Inputs(SeriesInputs):
+    in_mask = File(exists=True, desc="a mask of your own, to be checked and passed on instead")
+
+
+class _Outputs(StageOutputs):
+    mask_file = File(exists=True, desc="the brain with its ventricles, as 0 and 1 on the series' grid")
+
+
+class BrainMask(Stage):
+    """Find the brain in a diffusion series: in a head of any size, a slab or a single slice.
+
+    Example::
+
+        BrainMask(in_file="sub-01_dwi.nii.gz").run().outputs.mask_file
+    """
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+    _algorithm_version = 1
+
+    def _execute(self, folder: Path) -> Facts:
+        series = self._read_series()
+        given = self._optional("in_mask")
+        if given:
+            mask = read_mask(given, series.grid)
+        else:
+            with naming(series.path):
+                mask = brain_mask(*mean_images(series.data, series.gradients), series.grid.voxel_sizes)
+        path = folder / f"{unused_stem(folder, 'brain_mask')}.nii"
+        self._output("mask_file", write_image(path, mask, series.grid))
+        return {"mask_source": "given" if given else "computed"}
