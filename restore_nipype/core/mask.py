@@ -1,6 +1,6 @@
 """A brain mask from the mean b=0 and the mean diffusion-weighted image.
 
-Diffusion weighting darkens the eyes, the CSF and most of the scalp, so that the brain is the one thick, bright
+Diffusion weighting darkens the eyes, the CSF and most of the scalp, so the brain is the one thick, bright
 body in the weighted image. Lengths scale with the head, so that a baby is treated like an adult.
 """
 
@@ -15,13 +15,14 @@ _ADULT_RADIUS = 70.0  # mm; of a disc as large as the brain's widest section
 _SMOOTHING = 1.5
 _THINNEST_BRAIN = 4.0  # half the thickness: scalp and optic nerves are thinner, the brain stem is not
 _REGROWTH = 3.0  # past what was worn away, to reach the tips of gyri
-_WIDEST_CLEFT = 8.0  # half the width
+_WIDEST_CLEFT = 12.0  # half the width
 _FLUID_REACH = 4.0
 _SHADING = 25.0  # a coil's sensitivity is smooth on this scale
 
 _CORE_LEVEL = 0.45  # of the way from the background's level to the tissue's
-_EDGE_LEVEL = 0.35
+_EDGE_LEVEL = 0.33
 _FLUID_LEVEL = 0.9  # of the tissue's level at b=0
+_FAINTEST_TISSUE = 0.2  # of its b=0 signal: what tissue keeps at about b=2000
 _FAR = np.uint8(101)  # squared distances are held in hundredths of the squared radius
 
 
@@ -38,6 +39,7 @@ def brain_mask(b0: np.ndarray, weighted: np.ndarray, voxel_sizes: np.ndarray) ->
     sizes = np.asarray(voxel_sizes, float)
     if not weighted.max() > 0:
         raise InputError("No weighted volume holds any signal, so there is no brain to find. Check the scan.")
+    weighted = _topped_up(weighted, b0)
     bright = _largest_part(weighted > _otsu(weighted))
     scale = _widest_radius(bright, sizes) / _ADULT_RADIUS
     sizes = sizes / scale
@@ -47,6 +49,16 @@ def brain_mask(b0: np.ndarray, weighted: np.ndarray, voxel_sizes: np.ndarray) ->
     mask = np.zeros(weighted.shape, bool)
     mask[box] = _outline(*images, bright[box], background, sizes)
     return mask & ((b0 != 0) | (weighted != 0))
+
+
+def _topped_up(weighted: np.ndarray, b0: np.ndarray) -> np.ndarray:
+    """Mix in some of the b=0 image where b is so high that the cortex fades into the noise."""
+    head = b0 > b0.mean()
+    if not head.any():
+        return weighted
+    level = np.percentile(b0[head], 60)
+    kept = np.percentile(weighted[head], 60) - np.percentile(weighted, 10)
+    return weighted + max(_FAINTEST_TISSUE - kept / level, 0) * np.minimum(b0, level)
 
 
 def _outline(
@@ -108,7 +120,7 @@ def _within(region: np.ndarray, radius: float, sizes: np.ndarray) -> np.ndarray:
 
 
 def _close(region: np.ndarray, radius: float, sizes: np.ndarray) -> np.ndarray:
-    """Close clefts. The region is continued past the image's edge, so that it neither shrinks nor sticks to it."""
+    """Close clefts. The region is continued past the image's edge, so as not to shrink from it."""
     margins = (radius / sizes).astype(int) + 1
     padded = np.pad(region, np.column_stack([margins, margins]), mode="edge")
     closed = ~_within(~_within(padded, radius, sizes), radius, sizes)

@@ -77,7 +77,7 @@ def _fill(points: np.ndarray, blur: float, crossing: float, values: np.ndarray) 
 
 @kernel
 def _below_folds(x: float, y: float, z: float, depth: float) -> float:
-    """Return the depth below the cerebrum's folded surface. Sulci run inward, along a wave pattern's zeros."""
+    """Return the depth below the cerebrum's folded surface. Sulci run inward from a wave's zeros."""
     outward = 65 / max(sqrt(x * x + y * y + (z - 10) ** 2), 1)
     u, v, w = x * outward, y * outward, (z - 10) * outward
     wave = sin(0.13 * u + 0.09 * v + 1) + sin(0.14 * v - 0.08 * w) + sin(0.15 * w - 0.07 * u + 2)
