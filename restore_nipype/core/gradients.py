@@ -16,6 +16,7 @@ _MS_PER_UM2 = (0.1, 20.0)  # a largest b-value in this range is too low to be in
 _LENGTH_TOLERANCE = 0.02  # twice the error in length of a vector written with two decimals
 _NO_LENGTH = 1e-3
 _WORST_CONDITION = 100.0  # usable schemes stay under 10; rounding lifts a singular one to about 1000
+_CLEAR_ATTENUATION = 0.8  # with less contrast than this, brightness says nothing about b
 _LISTED_VOLUMES = 10
 
 
@@ -66,7 +67,8 @@ def usable_gradients(bvals: ArrayLike, bvecs: ArrayLike, source: str = "") -> tu
     values = _in_s_per_mm2(values, source)
     is_b0 = values <= B0_LIMIT
     vectors[is_b0 | np.isnan(vectors).all(axis=1)] = 0
-    lengths = np.linalg.norm(vectors, axis=1)
+    with np.errstate(over="ignore"):
+        lengths = np.linalg.norm(vectors, axis=1)
     if (broken := np.flatnonzero(~np.isfinite(lengths))).size:
         raise InputError(f"The b-vector of {name_volumes(broken)} is not finite. Export the table again.")
     kept = is_b0 | (lengths > _NO_LENGTH)
@@ -76,8 +78,8 @@ def usable_gradients(bvals: ArrayLike, bvecs: ArrayLike, source: str = "") -> tu
     _check_lengths(gradients, lengths[kept], source)
     if not kept.all():
         _warn(
-            f"{source}Left out {name_volumes(np.flatnonzero(~kept))}: b > 0 without a direction marks a trace "
-            "image, which the scanner computed from the others."
+            f"{source}Left out {name_volumes(np.flatnonzero(~kept))}: b > 0 without a direction marks a "
+            "trace image, which the scanner computed from the others."
         )
     return gradients, kept
 
@@ -97,9 +99,19 @@ def check_scheme(gradients: Gradients) -> None:
     independent = np.linalg.matrix_rank(gradients.products(), rtol=1 / _WORST_CONDITION)
     if independent < 6:
         raise InputError(
-            f"A tensor needs six independent directions, but the b-vectors hold only {independent} (repeated, "
-            "opposite and coplanar ones add nothing). Check the table, or give a scan with more directions."
+            f"A tensor needs six independent directions, but the b-vectors hold only {independent} "
+            "(repeated, opposite and coplanar ones add nothing). Check the table, or give a scan with more "
+            "directions."
         )
+
+
+def dark_b0_volumes(data: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """Return the b=0 volumes that look weighted beside the brightest, as when a table is out of order."""
+    means = np.array([volume.mean() for volume in np.moveaxis(data, -1, 0)], float)
+    brightest, weighted = means.max(), np.median(means[gradients.shells()[0]])
+    if weighted > _CLEAR_ATTENUATION * brightest:
+        return np.array([], int)
+    return np.flatnonzero(gradients.is_b0 & (means < weighted + (brightest - weighted) / 4))
 
 
 def name_volumes(volumes: Sequence[int] | np.ndarray) -> str:

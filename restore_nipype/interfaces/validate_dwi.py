@@ -1,13 +1,18 @@
 """The stage that checks a scan's files and writes them in one clean form."""
 
+import warnings
 from pathlib import Path
 
 from nipype.interfaces.base import File, traits
 
+from restore_nipype.core.coherence import check_axes, describe_fix
+from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.gradients import dark_b0_volumes, name_volumes
 from restore_nipype.interfaces._base import Facts, SeriesInputs, Stage, StageOutputs
 from restore_nipype.io.files import unused_stem
+from restore_nipype.io.gradient_tables import find_tables
 from restore_nipype.io.images import read_mask, write_image
-from restore_nipype.io.series import write_series
+from restore_nipype.io.series import Series, write_series
 from restore_nipype.io.sidecar import find_sidecar, read_sidecar, write_sidecar
 
 
@@ -46,13 +51,47 @@ class ValidateDWI(Stage):
         series = self._read_series()
         sidecar = read_sidecar(self._optional("in_sidecar") or find_sidecar(series.path), series.grid)
         mask = read_mask(self.inputs.in_mask, series.grid) if self._optional("in_mask") else None
+        if mask is not None and not any(volume[mask.T].any() for volume in series.data.T):
+            raise InputError(
+                f"{self.inputs.in_mask}: the series is zero everywhere inside this mask. Give this scan's "
+                "mask, or none to have one made."
+            )
+        _check_b0_volumes(series)
+        verdict = self._check_bvecs(series) if self.inputs.check_bvecs else "off"
         dwi, bval, bvec = write_series(folder, series)
         self._output("dwi_file", dwi)
         self._output("bval_file", bval)
         self._output("bvec_file", bvec)
         self._output("sidecar_file", write_sidecar(dwi.with_suffix(".json"), sidecar))
         if mask is not None:
-            self._output(
-                "mask_file", write_image(folder / f"{unused_stem(folder, 'mask')}.nii", mask, series.grid)
+            mask_file = folder / f"{unused_stem(folder, 'mask')}.nii"
+            self._output("mask_file", write_image(mask_file, mask, series.grid))
+        return {
+            "left_out_volumes": list(series.left_out),
+            "source_volumes": series.source_volumes.tolist(),
+            "bvec_check": verdict,
+        }
+
+    def _check_bvecs(self, series: Series) -> str:
+        check = check_axes(series.data, series.gradients, series.grid.affine)
+        if check.fix is not None:
+            _, bvec = find_tables(series.path, self._optional("in_bval"), self._optional("in_bvec"))
+            warnings.warn(
+                f"{bvec}: the b-vectors seem to have flipped or swapped axes, which leaves FA and MD right "
+                "but makes fibre directions and tractography wrong. They were used as given. Likely fix, in "
+                f"the frame of a .bvec file: {describe_fix(check.fix)}.",
+                DataWarning,
+                stacklevel=2,
             )
-        return {"left_out_volumes": list(series.left_out)}
+        return check.verdict
+
+
+def _check_b0_volumes(series: Series) -> None:
+    dark = series.source_volumes[dark_b0_volumes(series.data, series.gradients)]
+    if dark.size:
+        warnings.warn(
+            f"{series.path}: the table gives b=0 for {name_volumes(dark)}, but the signal there is as low as "
+            "in a diffusion-weighted volume. Check that the table is this scan's, in the volumes' order.",
+            DataWarning,
+            stacklevel=2,
+        )

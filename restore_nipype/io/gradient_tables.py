@@ -14,6 +14,8 @@ from restore_nipype.io.text import write_text
 
 _BVAL, _BVEC, _MRTRIX = 1, 3, 4  # numbers for each volume
 _SAME_B = {"rtol": 0.01, "atol": 1.0}  # two tools' rounding of one b-value
+_BVAL_DECIMALS, _BVEC_DECIMALS = 3, 7  # as fine as the single precision in which scanners hold them
+_ROUNDINGS = 3  # scaling a rounded vector to unit length can move its last digit once more
 
 
 def find_tables(dwi: Path, bval: str | Path | None, bvec: str | Path | None) -> tuple[Path, Path]:
@@ -53,7 +55,8 @@ def read_gradients(
     with naming(source):
         if vectors.shape[1] == _MRTRIX:
             _check_same_bvals(values, vectors)
-            values, vectors = vectors[:, 3], vectors[:, :3] @ bvec_to_world(affine)
+            with np.errstate(invalid="ignore", over="ignore"):  # non-finite vectors are judged below
+                values, vectors = vectors[:, 3], vectors[:, :3] @ bvec_to_world(affine)
         elif values.shape[1] == vectors.shape[1]:
             held, lacking = (
                 ("b-values", "b-vectors") if values.shape[1] == _BVAL else ("b-vectors", "b-values")
@@ -62,7 +65,9 @@ def read_gradients(
         elif values is tables[bvec]:
             message = f"{source}: each holds what the other should, so they were read the other way round."
             warnings.warn(message, DataWarning, stacklevel=2)
-        return usable_gradients(values, vectors, f"{source}: ")
+        gradients, usable = usable_gradients(values, vectors, f"{source}: ")
+    bvals, bvecs = _as_written(gradients)
+    return Gradients(bvals, _unit(bvecs)), usable
 
 
 def _read_rows(path: Path, n_volumes: int) -> np.ndarray:
@@ -91,5 +96,24 @@ def _check_same_bvals(other: np.ndarray, mrtrix: np.ndarray) -> None:
 
 
 def write_gradients(bval: Path, bvec: Path, gradients: Gradients) -> None:
-    for path, rows in ((bval, [gradients.bvals]), (bvec, gradients.bvecs.T)):
-        write_text(path, "".join(" ".join(f"{value + 0.0:.10g}" for value in row) + "\n" for row in rows))
+    bvals, bvecs = _as_written(gradients)
+    for path, rows in ((bval, [bvals]), (bvec, bvecs.T)):
+        lines = (" ".join(np.format_float_positional(value, trim="-") for value in row) for row in rows)
+        write_text(path, "\n".join(lines) + "\n")
+
+
+def _as_written(gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
+    """Round to a form that survives being normalised and printed again, by us or by another tool.
+
+    Reading rounds in the same way, so every copy of a table gives the same bits, and so the same maps.
+    """
+    bvecs = gradients.bvecs
+    for _ in range(_ROUNDINGS):
+        bvecs = np.round(_unit(bvecs), _BVEC_DECIMALS)
+    return np.round(gradients.bvals, _BVAL_DECIMALS), bvecs + 0.0  # adding zero turns -0 into 0
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    x, y, z = vectors.T
+    lengths = np.sqrt(x * x + y * y + z * z)
+    return np.ascontiguousarray(vectors / np.where(lengths > 0, lengths, 1)[:, None])

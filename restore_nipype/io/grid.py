@@ -13,7 +13,7 @@ from restore_nipype.core import frames
 from restore_nipype.core.errors import DataWarning, InputError
 
 _SAME_PLACE = 0.05  # voxels; a qform's single-precision quaternion is good to about a fifth of this
-_LARGEST_VOXEL = 100.0  # mm; beyond it, a header's "metres" are a slip for millimetres
+_FINEST_VOXEL, _LARGEST_VOXEL = 0.01, 100.0  # mm; beyond them, "microns" or "metres" are a slip
 _SPACE_BITS, _METRE, _MILLIMETRE, _MICRON = 0b111, 1, 2, 3  # of NIfTI's xyzt_units
 _ALIGNED, _LAST_CODE = 2, 5  # of NIfTI's transform codes
 
@@ -45,13 +45,9 @@ def grid_from_header(header: nib.Nifti1Header, shape: tuple[int, int, int], path
     # Outputs hold the affine in single precision, and every stage must see the same one.
     affine = affine.astype(np.float32).astype(float)
     units = int(header["xyzt_units"]) & 0xFF
-    if (
-        frames.voxel_sizes(affine).min() * _millimetres_in(units) > _LARGEST_VOXEL
-        and _millimetres_in(units) > 1
-    ):
-        _warn(
-            path, "the header's unit is metres, but its voxel sizes only make sense as mm, and are taken so."
-        )
+    finest = frames.voxel_sizes(affine).min() * _millimetres_in(units)
+    if _millimetres_in(units) != 1 and not _FINEST_VOXEL <= finest <= _LARGEST_VOXEL:
+        _warn(path, f"the header's unit makes voxels {finest:g} mm wide, so it is taken as a slip for mm.")
         units = units & ~_SPACE_BITS | _MILLIMETRE
     affine[:3] *= _millimetres_in(units)
     time_step = float(header["pixdim"][4])

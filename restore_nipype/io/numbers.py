@@ -12,6 +12,9 @@ from restore_nipype.io.text import read_text
 
 MAX_TABLE_BYTES = 2**21  # twice what the most volumes need at full precision
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
+_NOT_AVAILABLE = re.compile(r"\b(n/?a\b|nan\(ind\))", re.IGNORECASE)  # NaN as R, BIDS and Windows print it
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]\d)", re.IGNORECASE)
+_IN_BRACKETS = re.compile(r"\(\d+([.,]\d+)?\)")
 _COMMENT = re.compile(r"#|%|//")
 _SEPARATORS = re.compile(r"[\s;|]+")
 _DECIMAL_COMMA = re.compile(r"[^,]*,\d[^,]*")
@@ -26,9 +29,11 @@ _Line = tuple[int, list[str]]  # its number in the file, and its cells
 
 def read_numbers(path: str | Path) -> np.ndarray:
     """Return a file's numbers as a 2-D array, without its comments, blank lines and header."""
-    text = unicodedata.normalize("NFKC", read_text(path, MAX_TABLE_BYTES)).translate(_PLAIN)
+    text = unicodedata.normalize("NFKC", read_text(path, MAX_TABLE_BYTES))
+    text = _FORTRAN_EXPONENT.sub("e", _NOT_AVAILABLE.sub("nan", text))
     with naming(path):
-        lines = _without_header(_split(text))
+        lines = _without_header(_split(text.translate(_PLAIN)))
+        _refuse_brackets(text, lines)
         _refuse_thousands(lines)
         has_decimal_commas = _has_decimal_commas([cell for _, cells in lines for cell in cells])
         rows = {number: _parse(number, cells, has_decimal_commas) for number, cells in lines}
@@ -49,7 +54,7 @@ def _without_header(lines: list[_Line]) -> list[_Line]:
     for index, (number, cells) in enumerate(lines):
         words = _words(cells)
         is_number = [bool(_NUMBER.fullmatch(word)) for word in words]
-        if is_number[0] or sum(is_number) > len(words) / 2 + 1:
+        if is_number[0] or sum(is_number) > len(words) / 2:
             return lines[index:]
         axes = [match[1].lower() for match in map(_AXIS_NAME.fullmatch, words) if match]
         if len(axes) == 3 and axes != sorted(axes):
@@ -57,6 +62,17 @@ def _without_header(lines: list[_Line]) -> list[_Line]:
                 f"line {number} names the columns {', '.join(axes)}. Put them in the order x, y, z."
             )
     raise InputError("no line of it is a row of numbers. Give a plain table, as in FSL's .bval and .bvec.")
+
+
+def _refuse_brackets(text: str, lines: list[_Line]) -> None:
+    """Spreadsheets can show -0.5 as (0.5); read without its sign, it would point a gradient elsewhere."""
+    as_written = text.split("\n")
+    for number, _ in lines:
+        if match := _IN_BRACKETS.search(_COMMENT.split(as_written[number - 1])[0]):
+            raise InputError(
+                f"{match[0]!r} on line {number} may or may not be negative. Write it without the brackets, "
+                "with a minus sign if it is."
+            )
 
 
 def _refuse_thousands(lines: list[_Line]) -> None:
@@ -68,8 +84,8 @@ def _refuse_thousands(lines: list[_Line]) -> None:
     for number, cell in cells:
         if _THOUSANDS.fullmatch(cell):
             raise InputError(
-                f"{cell!r} on line {number} may have a decimal mark or a thousands separator. Write it without "
-                "the separator, or without the final zero."
+                f"{cell!r} on line {number} may have a decimal mark or a thousands separator. Write it "
+                "without the separator, or without the final zero."
             )
 
 

@@ -32,6 +32,11 @@ class Series:
     path: Path
     left_out: tuple[int, ...] = ()
 
+    @property
+    def source_volumes(self) -> np.ndarray:
+        """Return the number that each volume has in the file."""
+        return np.delete(np.arange(len(self.gradients) + len(self.left_out)), list(self.left_out))
+
 
 class InputFiles(NamedTuple):
     """Absolute paths, with links left as links. An MRtrix table is both ``bval`` and ``bvec``."""
@@ -120,7 +125,11 @@ def _without_empty(gradients: Gradients, usable: np.ndarray, has_signal: np.ndar
     with naming(f"{dwi}, without its empty {name_volumes(empty)}"):
         check_scheme(gradients)
     warnings.warn(
-        f"{dwi}: Left out {name_volumes(empty)}: no voxel is above zero.", DataWarning, stacklevel=2
+        f"{dwi}: Left out {name_volumes(empty)}: no voxel is above zero, so nothing was measured. Outputs "
+        f"hold the other {len(gradients)} volumes, in the same order and numbered without a gap. If the "
+        "scan was not cut short, convert it again.",
+        DataWarning,
+        stacklevel=2,
     )
     return gradients
 
@@ -138,9 +147,9 @@ def _repair(data: np.ndarray, gradients: Gradients, dwi: Path) -> None:
     if not data.any():
         raise InputError(f"{dwi}: no voxel has enough finite values for a tensor. Convert the scan again.")
     warnings.warn(
-        f"{dwi}: {filled + emptied} voxels hold NaN or infinite values. In {filled} they were replaced by what "
-        f"the voxel's other values predict; {emptied} had too few others, and were set to zero throughout. "
-        "If they lie in the brain, find the step that wrote them.",
+        f"{dwi}: {filled + emptied} voxels hold NaN or infinite values. In {filled} they were replaced by "
+        f"what the voxel's other values predict; {emptied} had too few others, and were set to zero "
+        "throughout. If they lie in the brain, find the step that wrote them.",
         DataWarning,
         stacklevel=2,
     )

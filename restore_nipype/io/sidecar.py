@@ -88,9 +88,7 @@ class _Keys:
         times = self._numbers("SliceTiming")
         if times is None:
             return axis, None
-        if axis is None and shape[2] != len(times) and shape.count(len(times)) == 1:
-            axis = shape.index(len(times))
-        timed_axis = 2 if axis is None else axis
+        timed_axis = self._axis_with(len(times), shape) if axis is None else axis
         if len(times) != shape[timed_axis]:
             slices = f"{shape[timed_axis]} slices along {_AXES[timed_axis]}"
             self._set_aside("SliceTiming", f"has {len(times)} entries, but the image has {slices}")
@@ -98,9 +96,25 @@ class _Keys:
         if len(times) > 1 and np.ptp(times) == 0:
             self._set_aside("SliceTiming", "gives every slice the same time")
             return axis, None
+        if times.max() > _LONGEST_VOLUME * 1000:
+            self._set_aside("SliceTiming", f"reaches {times.max():g}, too long for seconds or milliseconds")
+            return axis, None
         if "-" in str(self._content.get("SliceEncodingDirection")):
             times = times[::-1]
         return timed_axis, times / 1000 if times.max() > _LONGEST_VOLUME else times
+
+    def _axis_with(self, n_slices: int, shape: tuple[int, ...]) -> int:
+        """Return k, unless only one other axis has as many slices as there are times."""
+        if shape[2] == n_slices or shape.count(n_slices) != 1:
+            return 2
+        axis = shape.index(n_slices)
+        warnings.warn(
+            f"{self._path}: SliceTiming has {n_slices} entries, which fits only axis {_AXES[axis]}, so the "
+            "slices are taken to lie along it. Add SliceEncodingDirection to say where they lie.",
+            DataWarning,
+            stacklevel=2,
+        )
+        return axis
 
     def multiband(self) -> int | None:
         key = "MultibandAccelerationFactor"

@@ -17,6 +17,8 @@ _MARKS = {  # UTF-32 comes first because its little-endian mark begins with that
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DOS_END_OF_FILE = "\x1a"
+# In Japanese and Chinese code pages, the second byte of a character can be that of a backslash.
+_DOUBLE_BYTE_BACKSLASH = re.compile(r"[^\x00-\x7f]\\")
 
 
 def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
@@ -59,12 +61,19 @@ def read_json(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> Any:
     text = read_text(path, max_bytes)
     with naming(path):
         try:
-            return json.loads(text, strict=False)  # converters leave tabs and line ends inside strings
+            return _parse_json(text)
         except json.JSONDecodeError as error:
             place = f"line {error.lineno}, column {error.colno}"
             raise InputError(f"not valid JSON at {place} ({error.msg}). Correct it there.") from None
         except (RecursionError, ValueError):
             raise InputError("its JSON is too deep or a number too long. Is it the right file?") from None
+
+
+def _parse_json(text: str) -> Any:
+    try:
+        return json.loads(text, strict=False)  # converters leave tabs and line ends inside strings
+    except json.JSONDecodeError:
+        return json.loads(_DOUBLE_BYTE_BACKSLASH.sub("??", text), strict=False)
 
 
 def write_json(path: str | Path, content: Any) -> Path:
