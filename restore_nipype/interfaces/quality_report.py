@@ -1,0 +1,158 @@
+"""The stage that says whether a scan's maps can be trusted, and shows why."""
+
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, traits
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.interfaces._base import Facts, SeriesInputs, Stage, StageOutputs
+from restore_nipype.io.files import image_stem
+from restore_nipype.io.images import read_flags, read_mask, read_on_grid
+from restore_nipype.io.motion_tables import CONFOUND_COLUMNS, SLICE_COLUMNS
+from restore_nipype.io.records import StageRecord, read_record
+from restore_nipype.io.series import Series, read_series
+from restore_nipype.io.sidecar import find_sidecar, read_sidecar
+from restore_nipype.io.tables import read_table
+from restore_nipype.report.evidence import Evidence, Table
+from restore_nipype.report.findings import examine
+from restore_nipype.report.page import write_page
+from restore_nipype.report.qc import Quality, write_qc
+from restore_nipype.report.verdict import judge
+
+_CURE = "Give the files that one run made from this series."
+
+
+class _Inputs(SeriesInputs):
+    in_mask = File(exists=True, mandatory=True, desc="brain mask")
+    in_tensor = File(exists=True, mandatory=True, desc="tensors fitted to the series, as from RestoreFit")
+    in_raw = File(exists=True, desc="the series before correction")
+    in_raw_bval = File(exists=True, desc="its b-values; by default the file beside it")
+    in_raw_bvec = File(exists=True, desc="its b-vectors; by default the file beside it")
+    in_sidecar = File(
+        exists=True, desc="BIDS sidecar, for the slice axis; by default the one beside the series"
+    )
+    in_sigma = File(exists=True, desc="map of the noise's standard deviation")
+    in_weights = File(exists=True, desc="4-D weights; 0 where a value is not a measurement")
+    in_outliers = File(exists=True, desc="4-D mask of the measurements rejected or replaced")
+    in_orp = File(exists=True, desc="map of the outlier rejection probability")
+    in_nmsr = File(exists=True, desc="map of the normalised mean squared residual")
+    in_kept = File(exists=True, desc="map of the number of directions kept")
+    in_status = File(exists=True, desc="map of the fit's flags")
+    in_confounds = File(exists=True, desc="table of motion for each volume, from ResampleDWI")
+    in_slices = File(exists=True, desc="table of outliers and poses for each slice")
+    in_records = InputMultiObject(File(exists=True), desc="record_file of each stage that ran, in order")
+    title = traits.Str(desc="the page's heading; by default the series' name")
+
+
+class _Outputs(StageOutputs):
+    report_file = File(exists=True, desc="one HTML page that needs no other file and no network")
+    qc_file = File(exists=True, desc="the verdict, its reasons and the figures (JSON)")
+
+
+class QualityReport(Stage):
+    """Judge a fitted scan as good, to be checked or unusable, and draw a page that shows why.
+
+    The verdict rests on what it is given: with only a series, a mask and tensors, it can still find dark
+    slices and implausible tensors.
+
+    Example::
+
+        QualityReport(in_file="dwi.nii.gz", in_mask="mask.nii", in_tensor="tensor.nii").run().outputs.report_file
+    """
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+    _algorithm_version = 1
+
+    def _execute(self, folder: Path) -> Facts:
+        evidence = self._read_evidence()
+        findings = examine(evidence, self.inputs.num_threads)
+        quality = Quality(*judge(findings.figures), findings.figures)
+        title = self._optional("title") or image_stem(self.inputs.in_file)
+        self._output("report_file", write_page(folder / "report.html", title, evidence, findings, quality))
+        self._output("qc_file", write_qc(folder / "qc.json", quality))
+        return {"verdict": quality.verdict}
+
+    def _read_evidence(self) -> Evidence:
+        series = self._read_series()
+        records = tuple(read_record(path) for path in self._optional("in_records") or ())
+        slice_axis = self._slice_axis(series, records)
+        n_volumes, n_slices = len(series.gradients), series.grid.shape[slice_axis]
+        tensor = _read_shaped(self.inputs.in_tensor, series, (6,))
+        return Evidence(
+            series=series,
+            mask=read_mask(self.inputs.in_mask, series.grid),
+            tensor=tensor,
+            slice_axis=slice_axis,
+            lost=self._read_lost(series),
+            raw=self._read_raw(series),
+            sigma=self._read_map("in_sigma", series),
+            orp=self._read_map("in_orp", series),
+            nmsr=self._read_map("in_nmsr", series),
+            kept=self._read_map("in_kept", series),
+            status=self._read_map("in_status", series),
+            confounds=self._read_table("in_confounds", list(CONFOUND_COLUMNS), n_volumes),
+            slices=self._read_table("in_slices", list(SLICE_COLUMNS), n_volumes * n_slices),
+            records=records,
+        )
+
+    def _slice_axis(self, series: Series, records: tuple[StageRecord, ...]) -> int:
+        for record in reversed(records):
+            if "slice_axis" in record.facts:
+                return "ijk".index(record.facts["slice_axis"])
+        sidecar = read_sidecar(self._optional("in_sidecar") or find_sidecar(series.path), series.grid)
+        return 2 if sidecar.slice_axis is None else sidecar.slice_axis
+
+    def _read_raw(self, series: Series) -> Series | None:
+        path = self._optional("in_raw")
+        if not path or series.path.samefile(path):
+            return None
+        raw = read_series(path, self._optional("in_raw_bval"), self._optional("in_raw_bvec"))
+        if raw.data.shape != series.data.shape or not np.allclose(
+            raw.grid.affine, series.grid.affine, atol=0.01
+        ):
+            raise InputError(
+                f"{path}: its grid or its number of volumes is not that of {series.path}. {_CURE}"
+            )
+        return raw
+
+    def _read_lost(self, series: Series) -> np.ndarray | None:
+        lost = None
+        for name, lost_where in (("in_outliers", True), ("in_weights", False)):
+            if path := self._optional(name):
+                flags = read_flags(path, series.grid) == lost_where
+                _check_shape(path, flags.shape, series.data.shape)
+                lost = flags if lost is None else lost | flags
+        return lost
+
+    def _read_map(self, name: str, series: Series) -> np.ndarray | None:
+        path = self._optional(name)
+        return _read_shaped(path, series, ()) if path else None
+
+    def _read_table(self, name: str, columns: list[str], n_rows: int) -> Table | None:
+        if not (path := self._optional(name)):
+            return None
+        table = read_table(path)
+        for column in columns:
+            if column not in table or table[column].dtype.kind not in "if":
+                raise InputError(f"{path}: it has no column of numbers named {column}. {_CURE}")
+            if len(table[column]) != n_rows:
+                raise InputError(
+                    f"{path}: it has {len(table[column])} rows, but the series needs {n_rows}. {_CURE}"
+                )
+        return table
+
+
+def _read_shaped(path: str, series: Series, volumes: tuple[int, ...]) -> np.ndarray:
+    image = read_on_grid(path, series.grid)
+    if not volumes and image.shape == series.data.shape:  # such as a sigma for each volume
+        image = np.median(image, axis=-1)
+    _check_shape(path, image.shape, (*series.grid.shape, *volumes))
+    image[~np.isfinite(image)] = 0
+    return image
+
+
+def _check_shape(path: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    if shape != wanted:
+        raise InputError(f"{path}: its shape is {shape}, where {wanted} is needed. {_CURE}")

@@ -1,0 +1,1 @@
+"""The quality report of a scan, the page of a study, and the methods paragraph."""

@@ -1,0 +1,164 @@
+"""Measure a scan's quality."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from restore_nipype.core.errors import DataWarning
+from restore_nipype.core.fit import fit_tensor
+from restore_nipype.core.fit.options import Status
+from restore_nipype.core.gradients import Gradients
+from restore_nipype.report.evidence import Evidence, Table
+
+Figures = dict[str, float | int | None]
+
+_JUDGED_AREA = 0.25  # of the fullest slice; in smaller ones a single tract can set the mean
+_DARK_AMONG_VOLUMES = 0.7
+_DARK_AMONG_SLICES = 0.5  # stricter, as anatomy changes from slice to slice
+_HIGHEST_FA, _HIGHEST_MD = 0.95, 4e-3  # beyond any tissue, and beyond free water at body heat
+_TENSOR_DIRECTIONS = 6
+_NMSR_VOXELS = 10_000  # enough for a histogram
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The figures of qc.json, and the arrays behind them that the page draws."""
+
+    figures: Figures
+    lost_by_slice: np.ndarray  # (volumes, slices): share of the brain's voxels; NaN where there are none
+    lost_by_volume: np.ndarray
+    rejected_slices: np.ndarray  # (volumes, slices): replaced as a whole
+    dark_slices: np.ndarray  # (volumes, slices): still dark in the series that was fitted
+    kept: np.ndarray  # (X, Y, Z)
+    nmsr: dict[str, np.ndarray]  # "before" and "after", where known
+
+
+def examine(evidence: Evidence, n_threads: int = 1) -> Findings:
+    gradients, mask = evidence.series.gradients, evidence.mask
+    weighted = ~gradients.is_b0
+    voxels = np.nonzero(mask.T)[::-1]  # in storage order
+    slices, n_slices = voxels[evidence.slice_axis], mask.shape[evidence.slice_axis]
+    areas = np.bincount(slices, minlength=n_slices)
+
+    def slice_means(volume: np.ndarray) -> np.ndarray:
+        return np.bincount(slices, volume, n_slices) / np.maximum(areas, 1)
+
+    levels = np.array([slice_means(volume[mask.T]) for volume in evidence.series.data.T])
+    dark = _dark_slices(levels, areas, gradients)
+    lost = dark[:, slices]
+    if evidence.lost is not None:
+        lost |= np.array([volume[mask.T] for volume in evidence.lost.T])
+    by_slice = np.maximum([slice_means(volume) for volume in lost], evidence.by_slice("outlier_share"))
+    rejected = evidence.by_slice("outlier") > 0
+    by_volume = by_slice @ areas / areas.sum()
+    kept = np.zeros(mask.shape)
+    kept[voxels] = (~lost[weighted]).sum(axis=0)
+    if evidence.kept is not None:
+        kept = np.minimum(kept, evidence.kept)
+    undetermined = kept < _TENSOR_DIRECTIONS
+    if evidence.status is not None:
+        undetermined |= evidence.status.astype(int) & int(Status.FALLBACK) > 0
+    nmsr = _nmsr(evidence, n_threads)
+    figures: Figures = {
+        "volumes": len(gradients),
+        "brain_ml": mask.sum() * evidence.series.grid.voxel_sizes.prod() / 1000,
+        "lost_share": by_volume[weighted].mean(),
+        "outlier_slices": None if evidence.slices is None else int(rejected.sum()),
+        "dark_slices": int(dark.sum()),
+        "dark_share": (dark @ areas).mean() / areas.sum(),
+        "directions_kept": np.median(kept[mask]),
+        "bare_share": np.mean(kept[mask] <= _TENSOR_DIRECTIONS),
+        "undetermined_share": undetermined[mask].mean(),
+        "snr_b0": _snr(evidence),
+        **{f"nmsr_{when}": np.median(nmsr[when]) if when in nmsr else None for when in ("before", "after")},
+        "orp_mean": None if evidence.orp is None else evidence.orp[mask].mean(),
+        **_tensor_figures(evidence),
+        **_motion_figures(evidence.confounds),
+        "warnings": len(evidence.warnings),
+    }
+    rounded = {name: _rounded(value) for name, value in figures.items()}
+    return Findings(rounded, np.where(areas > 0, by_slice, np.nan), by_volume, rejected, dark, kept, nmsr)
+
+
+def fa_and_md(tensor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    tensor = tensor.astype(float)
+    md = tensor[..., [0, 3, 5]].mean(axis=-1)
+    squares = tensor**2 @ (1, 2, 2, 1, 2, 1)
+    return np.sqrt(1.5 * np.maximum(squares - 3 * md**2, 0) / np.maximum(squares, 1e-30)).clip(0, 1), md
+
+
+def _rounded(value: float | None) -> float | int | None:
+    if value is None or isinstance(value, int):
+        return value
+    return float(f"{value:.4g}") if np.isfinite(value) else None
+
+
+def _dark_slices(levels: np.ndarray, areas: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """Find dropouts from slices' mean signal alone.
+
+    Once about half the data are bad, a robust fit takes them for noise and rejects little. So this check
+    relies on neither the fit nor sigma, and compares with the upper quartile rather than the median.
+    """
+    dark = np.zeros(levels.shape, bool)
+    for volumes in (np.flatnonzero(gradients.is_b0), *gradients.shells()):
+        usual = np.percentile(levels[volumes], 75, axis=0)
+        beside = ndimage.grey_closing(usual, size=5, mode="nearest")
+        dark[volumes] = levels[volumes] < np.maximum(_DARK_AMONG_VOLUMES * usual, _DARK_AMONG_SLICES * beside)
+    return dark & (areas >= _JUDGED_AREA * areas.max())
+
+
+def _snr(evidence: Evidence) -> float | None:
+    if evidence.sigma is None or not (known := evidence.mask & (evidence.sigma > 0)).any():
+        return None
+    series = evidence.series
+    b0 = np.mean(
+        [series.data[..., volume][known] for volume in np.flatnonzero(series.gradients.is_b0)], axis=0
+    )
+    return float(np.median(b0 / evidence.sigma[known]))
+
+
+def _nmsr(evidence: Evidence, n_threads: int) -> dict[str, np.ndarray]:
+    """Return the fit's NMSR, and that of plain least squares on the uncorrected series with the same sigma."""
+    if evidence.nmsr is None or not (known := evidence.mask & (evidence.nmsr > 0)).any():
+        return {}
+    after = {"after": evidence.nmsr[known]}
+    if evidence.sigma is None or not (known := known & (evidence.sigma > 0)).any():
+        return after
+    indices = np.argwhere(known)
+    sample = tuple(indices[:: -(-len(indices) // _NMSR_VOXELS)].T)
+    raw = evidence.raw or evidence.series
+    settings = {record.stage: record.settings for record in evidence.records}.get("RestoreFit", {})
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the real fit has given them
+        fit = fit_tensor(
+            raw.data[sample],
+            raw.gradients.bvals,
+            raw.gradients.bvecs,
+            method="nlls",
+            sigma=evidence.sigma[sample],
+            n_threads=n_threads,
+            max_b=settings.get("max_b", 0),
+        )
+    before = fit.nmsr[fit.nmsr > 0]
+    return {"before": before, **after} if before.size else after
+
+
+def _tensor_figures(evidence: Evidence) -> Figures:
+    # The mask's rim is partly skull and air, where no tensor is plausible.
+    inner = ndimage.binary_erosion(evidence.mask, border_value=1)
+    fa, md = fa_and_md(evidence.tensor[inner if inner.any() else evidence.mask])
+    plausible = (fa <= _HIGHEST_FA) & (md > 0) & (md <= _HIGHEST_MD)
+    return {"fa_median": np.median(fa), "md_median": np.median(md), "implausible_share": 1 - plausible.mean()}
+
+
+def _motion_figures(confounds: Table | None) -> Figures:
+    if confounds is None:
+        return dict.fromkeys(["fd_mean", "fd_max", "within_volume_max", "dropped_volumes"])
+    steps = np.nan_to_num(confounds["framewise_displacement"][1:])
+    return {
+        "fd_mean": float(steps.mean()),
+        "fd_max": float(steps.max()),
+        "within_volume_max": float(np.nan_to_num(confounds["within_volume_displacement"]).max()),
+        "dropped_volumes": int(np.nansum(confounds["dropped"])),
+    }

@@ -1,0 +1,38 @@
+"""Arrays as coloured PNG images inside a page. Matplotlib takes longer to import than a whole page takes."""
+
+import base64
+import struct
+import zlib
+
+import numpy as np
+
+GREY = ("#000000", "#ffffff")
+HEAT = ("#000000", "#5b1a7a", "#d0453c", "#f9a822", "#fdfbc0")
+PAPER_TO_BLUE = ("#f4f6f9", "#8fb4dc", "#173f75")
+
+
+def colourise(values: np.ndarray, top: float, colours: tuple[str, ...] = GREY) -> np.ndarray:
+    """Return (..., 3) bytes that run through the colours as the values run from 0 to ``top``."""
+    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
+    places = np.linspace(0, top if top > 0 else 1, len(stops))
+    channels = [np.interp(np.nan_to_num(values), places, channel) for channel in stops.T]
+    return np.stack(channels, axis=-1).round().astype(np.uint8)
+
+
+def png(pixels: np.ndarray) -> bytes:
+    """Encode (rows, columns, 3) bytes."""
+    height, width, _ = pixels.shape
+    rows = np.pad(pixels.reshape(height, -1), ((0, 0), (1, 0)))  # each row begins with its filter: none
+    chunks = (
+        b"IHDR" + struct.pack(">2I5B", width, height, 8, 2, 0, 0, 0),
+        b"IDAT" + zlib.compress(rows.tobytes(), 3),
+        b"IEND",
+    )
+    framed = (
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks
+    )
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+
+
+def data_url(pixels: np.ndarray) -> str:
+    return "data:image/png;base64," + base64.b64encode(png(pixels)).decode()

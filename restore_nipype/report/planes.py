@@ -1,0 +1,112 @@
+"""Sections through the head, the same way up whatever the storage order. The head's left is on the left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel import orientations
+
+from restore_nipype.core.frames import bvec_to_world
+from restore_nipype.io.images import Grid
+from restore_nipype.report.findings import fa_and_md
+from restore_nipype.report.pixels import data_url
+
+_MARGIN = 0.1  # of the brain's length, to show the scalp
+_BRIGHTEST_FA = 0.8
+_MATRIX = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
+_SIDES = ("PA", "LR", "LR")  # of sagittal, coronal and axial sections
+_NAMES = ("sagittal", "coronal", "axial")
+
+Cut = tuple[int, int]  # an anatomical axis (0 is left to right) and a place along it
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A section, ready to draw. Lengths are in hundredths of the side of the square that it is centred in."""
+
+    name: str
+    url: str
+    width: float
+    height: float
+    sides: str
+    outline: str = ""  # SVG path
+    marks: str = ""  # SVG path
+
+
+class Viewer:
+    """Cuts images of one grid along the voxel axes nearest to the head's, cropped around the brain."""
+
+    def __init__(self, grid: Grid, mask: np.ndarray) -> None:
+        self._order = orientations.io_orientation(grid.affine)
+        self._to_world = bvec_to_world(grid.affine)
+        self._sizes = grid.voxel_sizes[np.argsort(self._order[:, 0])]
+        self._filled = np.nonzero(orientations.apply_orientation(mask, self._order))
+        lengths = np.array([np.ptp(places) + 1 for places in self._filled]) * self._sizes
+        margins = np.ceil(_MARGIN * lengths.max() / self._sizes).astype(int)
+        self._box = [
+            slice(max(places.min() - margin, 0), places.max() + 1 + margin)
+            for places, margin in zip(self._filled, margins, strict=True)
+        ]
+        self._side = (lengths + 2 * margins * self._sizes).max()
+
+    def cut(self, axis: int, share: float = 0.5) -> Cut:
+        """Return the section that has this share of the brain's voxels to its left, behind it or below it."""
+        return axis, int(np.quantile(self._filled[axis], share, method="nearest"))
+
+    def three_planes(self) -> list[Cut]:
+        # Off the midline, where a sagittal section would show mostly the fissure.
+        return [self.cut(2, 0.6), self.cut(1), self.cut(0, 0.44)]
+
+    def across(self, slice_axis: int) -> list[Cut]:
+        """Return two sections in which each acquired slice is a line."""
+        return [cut for cut in self.three_planes()[::-1] if cut[0] != self._order[slice_axis, 0]]
+
+    def section(self, image: np.ndarray, cut: Cut) -> np.ndarray:
+        """Return rows from the top and columns from the left; further axes are kept."""
+        index: list[slice | int] = [*self._box]
+        index[cut[0]] = cut[1]
+        return orientations.apply_orientation(image, self._order)[tuple(index)].swapaxes(0, 1)[::-1]
+
+    def colour_fa(self, tensor: np.ndarray, cut: Cut) -> np.ndarray:
+        """Return bytes in which red is left-right, green front-back and blue up-down in the scanner."""
+        tensors = np.nan_to_num(self.section(tensor, cut))
+        directions = np.linalg.eigh(tensors[..., _MATRIX])[1][..., -1] @ self._to_world.T
+        colours = np.abs(directions) * fa_and_md(tensors)[0][..., None] / _BRIGHTEST_FA
+        return (255 * colours.clip(0, 1) ** 0.8).round().astype(np.uint8)
+
+    def panel(
+        self,
+        pixels: np.ndarray,
+        cut: Cut,
+        outlined: np.ndarray | None = None,
+        marked: np.ndarray | None = None,
+    ) -> Panel:
+        """Frame a section. ``outlined`` is a mask; ``marked`` is true throughout the slices to point at."""
+        step = 100 * np.delete(self._sizes, cut[0]) / self._side
+        width, height = (step * pixels.shape[1::-1]).round(2).tolist()
+        return Panel(
+            _NAMES[cut[0]],
+            data_url(pixels),
+            width,
+            height,
+            _SIDES[cut[0]],
+            "" if outlined is None else _outline(self.section(outlined, cut), step),
+            "" if marked is None else _arrows(self.section(marked, cut), step),
+        )
+
+
+def _outline(region: np.ndarray, step: np.ndarray) -> str:
+    padded = np.pad(region, 1)
+    upright = np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1])[:, ::-1] * step
+    level = np.argwhere(padded[1:, 1:-1] != padded[:-1, 1:-1])[:, ::-1] * step
+    return "".join(
+        [f"M{x:.1f} {y:.1f}v{step[1]:.2f}" for x, y in upright]
+        + [f"M{x:.1f} {y:.1f}h{step[0]:.2f}" for x, y in level]
+    )
+
+
+def _arrows(marked: np.ndarray, step: np.ndarray) -> str:
+    rows, columns = marked.all(axis=1), marked.all(axis=0)
+    return "".join(
+        [f"M0 {(row + 0.5) * step[1] - 1.5:.1f}l4 1.5l-4 1.5z" for row in np.flatnonzero(rows)]
+        + [f"M{(column + 0.5) * step[0] - 1.5:.1f} 0l1.5 4l1.5 -4z" for column in np.flatnonzero(columns)]
+    )

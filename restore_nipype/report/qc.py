@@ -1,0 +1,44 @@
+"""qc.json: a report's verdict and figures. It holds no path and no time, so a rerun gives the same bytes."""
+
+from dataclasses import asdict, dataclass
+from math import isfinite
+from pathlib import Path
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.io.text import read_json, write_json
+from restore_nipype.report.verdict import FIGURES, LEVELS
+
+_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Quality:
+    verdict: str
+    reasons: list[dict[str, str]]
+    figures: dict[str, float | int | None]
+
+
+def write_qc(path: Path, quality: Quality) -> Path:
+    return write_json(path, {"format_version": _FORMAT_VERSION, **asdict(quality)})
+
+
+def read_qc(path: str | Path) -> Quality:
+    content = read_json(path)
+    try:
+        version = content["format_version"]
+        if version <= _FORMAT_VERSION:
+            figures = {name: content["figures"].get(name) for name in FIGURES}
+            reasons = [
+                {key: str(item[key]) for key in ("figure", "level", "text")} for item in content["reasons"]
+            ]
+            if content["verdict"] in LEVELS and all(v is None or isfinite(v) for v in figures.values()):
+                return Quality(content["verdict"], reasons, figures)
+            raise TypeError
+    except (AttributeError, KeyError, TypeError):
+        raise InputError(
+            f"{path}: this is not a scan's qc.json, or it is damaged. Run the scan again."
+        ) from None
+    raise InputError(
+        f"{path}: its format is version {version}, and this release reads up to {_FORMAT_VERSION}. "
+        "Upgrade restore-nipype."
+    )

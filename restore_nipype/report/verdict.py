@@ -1,0 +1,162 @@
+"""The figures of a report, their thresholds, and the verdict. The manual takes its table from here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+LEVELS = ("good", "check", "unusable")
+
+
+@dataclass(frozen=True)
+class Figure:
+    """``concern`` says in words what passing a threshold means; ``bad`` is "high", "low" or "either"."""
+
+    label: str
+    meaning: str
+    form: str = "{:.3g}"
+    bad: str = "high"
+    check: float | None = None
+    unusable: float | None = None
+    concern: str = ""
+    slack: float = 0.0  # a difference from the rest of a study that is too small to matter
+
+    def show(self, value: float | None) -> str:
+        return "n/a" if value is None else self.form.format(value)
+
+    def limit(self, level: str) -> str:
+        threshold = self.check if level == "check" else self.unusable
+        return (
+            "" if threshold is None else f"{'below' if self.bad == 'low' else 'above'} {self.show(threshold)}"
+        )
+
+    def level(self, value: float | None) -> str:
+        sign = -1 if self.bad == "low" else 1
+        for level, threshold in (("unusable", self.unusable), ("check", self.check)):
+            if value is not None and threshold is not None and sign * value > sign * threshold:
+                return level
+        return "good"
+
+
+_SHARE, _COUNT, _MM = "{:.1%}", "{:.0f}", "{:.2f} mm"
+FIGURES = {
+    "lost_share": Figure(
+        "Lost",
+        "Weighted measurements in the brain that were rejected, replaced, never acquired or in a dark slice",
+        _SHARE,
+        check=0.10,
+        unusable=0.35,
+        concern="{} of the weighted measurements in the brain were lost to dropouts, outliers or motion",
+        slack=0.02,
+    ),
+    "dark_share": Figure(
+        "Left dark",
+        "Measurements in the brain that lie in dark slices, which only the fit's own rejection can keep out",
+        _SHARE,
+        check=0.02,
+        unusable=0.25,
+        concern="{} of the measurements lie in dark slices that were not repaired before the fit",
+        slack=0.01,
+    ),
+    "undetermined_share": Figure(
+        "Undetermined",
+        "Brain voxels whose remaining measurements cannot determine a tensor",
+        _SHARE,
+        check=0.02,
+        unusable=0.10,
+        concern="{} of the brain has too few measurements left to determine a tensor",
+        slack=0.01,
+    ),
+    "bare_share": Figure(
+        "No spare direction",
+        "Brain voxels left with six weighted measurements or fewer",
+        _SHARE,
+        check=0.05,
+        concern="{} of the brain has no measurement to spare, so an artefact there cannot be noticed",
+        slack=0.02,
+    ),
+    "implausible_share": Figure(
+        "Implausible",
+        "Brain voxels, less the outermost, with no fit, FA above 0.95, or MD outside 0 to 0.004 mm²/s",
+        _SHARE,
+        check=0.03,
+        unusable=0.20,
+        concern="{} of the brain has no tensor, or one that no tissue could give",
+        slack=0.01,
+    ),
+    "snr_b0": Figure(
+        "SNR",
+        "Median over the brain of the b=0 signal over sigma",
+        "{:.1f}",
+        bad="low",
+        check=10,
+        unusable=4,
+        concern="The signal at b=0 is only {} times the noise, which biases FA and hides outliers",
+        slack=3,
+    ),
+    "nmsr_after": Figure(
+        "NMSR after",
+        "Median normalised mean squared residual of the final fit; about 1 where only noise is left",
+        "{:.2f}",
+        check=2,
+        concern="The squared residuals are {} times what noise explains: artefacts remain, or sigma is too low",
+        slack=0.2,
+    ),
+    "fd_mean": Figure(
+        "Mean FD",
+        "Mean framewise displacement",
+        _MM,
+        check=2,
+        concern="The head moved {} from one volume to the next, on average",
+        slack=0.3,
+    ),
+    "within_volume_max": Figure(
+        "Within volume",
+        "Largest root mean square displacement within a volume",
+        _MM,
+        check=2,
+        concern="The head moved {} while a single volume was acquired",
+        slack=0.5,
+    ),
+    "dropped_volumes": Figure(
+        "Dropped volumes",
+        "Volumes beyond repair, left out of the fit",
+        _COUNT,
+        check=0,
+        concern="Volumes beyond repair were left out of the fit: {}",
+    ),
+    "warnings": Figure(
+        "Warnings",
+        "Different warnings that the stages gave",
+        _COUNT,
+        check=0,
+        concern="Warnings to read before using the maps: {}",
+    ),
+    "fd_max": Figure("Largest FD", "Largest framewise displacement", _MM, slack=2),
+    "outlier_slices": Figure("Replaced slices", "Slices rejected as a whole and replaced", _COUNT, slack=10),
+    "dark_slices": Figure("Dark slices", "Slices still dark in the series that was fitted", _COUNT, slack=5),
+    "directions_kept": Figure(
+        "Directions kept", "Median number of weighted measurements kept", _COUNT, bad="low", slack=2
+    ),
+    "orp_mean": Figure("Mean ORP", "Mean outlier rejection probability", "{:.3f}", slack=0.03),
+    "nmsr_before": Figure(
+        "NMSR before", "Median NMSR of plain least squares on the uncorrected series", "{:.2f}", slack=0.5
+    ),
+    "fa_median": Figure("FA", "Median fractional anisotropy", "{:.3f}", bad="either", slack=0.03),
+    "md_median": Figure("MD", "Median mean diffusivity in mm²/s", "{:.2e}", bad="either", slack=8e-5),
+    "brain_ml": Figure("Brain", "Volume of the mask", "{:.0f} ml", bad="either", slack=50),
+    "volumes": Figure("Volumes", "Volumes in the series", _COUNT, bad="either"),
+}
+
+
+def judge(figures: Mapping[str, float | None]) -> tuple[str, list[dict[str, str]]]:
+    """Return the worst level that any figure reaches, and a reason for each that is not good, worst first."""
+    reasons = [
+        {
+            "figure": name,
+            "level": level,
+            "text": f"{figure.concern.format(figure.show(figures[name]))}.",
+        }
+        for name, figure in FIGURES.items()
+        if (level := figure.level(figures[name])) != "good"
+    ]
+    reasons.sort(key=lambda reason: -LEVELS.index(reason["level"]))
+    return reasons[0]["level"] if reasons else "good", reasons
