@@ -1,0 +1,134 @@
+"""The few operations on which a fit spends its time, written so that they compile to vector code."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from restore_nipype.core.fit.voxel import N_PARAMS
+from restore_nipype.core.parallel import inlined
+
+_SMALLEST_PIVOT = 1e-11  # of its diagonal entry; less is rounding error
+_LARGEST_EXPONENT = 40.0
+
+
+@intrinsic
+def sum_rows(_: Any, total: Any, rows: Any, weights: Any, n: Any) -> Any:
+    """Set ``total`` to ``weights[:n] @ rows[:n]``, for fields of a record.
+
+    The sum stays in vector registers. Numba keeps it in memory if the same is written as two loops.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        width = rows.shape[1]
+        vector = ir.VectorType(ir.DoubleType(), width)
+        target, table, factors = (
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[:3], arguments[:3], strict=True)
+        )
+        lanes = ir.Constant(ir.VectorType(ir.IntType(32), width), None)
+        running = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
+        with cgutils.for_range(builder, arguments[3]) as loop:
+            start = builder.gep(table, [builder.mul(loop.index, loop.index.type(width))])
+            row = builder.load(builder.bitcast(start, vector.as_pointer()), align=8)
+            factor = builder.load(builder.gep(factors, [loop.index]))
+            first_lane = builder.insert_element(ir.Constant(vector, None), factor, ir.IntType(32)(0))
+            term = builder.fmul(
+                row, builder.shuffle_vector(first_lane, first_lane, lanes), flags=["contract"]
+            )
+            builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
+        builder.store(builder.load(running), builder.bitcast(target, vector.as_pointer()), align=8)
+
+    return types.void(total, rows, weights, types.intp), generate
+
+
+@inlined
+def exp(x: float) -> float:
+    """Return e**x as the 64th power of a series: the C library's takes one number at a time.
+
+    The relative error is under 1e-10 for x from -10 to 10.
+    """
+    x = x if x > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT
+    x = (x if x < _LARGEST_EXPONENT else _LARGEST_EXPONENT) / 64
+    square = x * x
+    low = 1 + x + square * (1 / 2 + x * (1 / 6))
+    high = 1 / 24 + x * (1 / 120) + square * (1 / 720 + x * (1 / 5040) + square * (1 / 40320))
+    power = low + square * square * high
+    for _ in range(6):
+        power *= power
+    return power
+
+
+@inlined
+def at(row: int, column: int) -> int:
+    """Return an entry's place in a packed lower triangle."""
+    return row * (row + 1) // 2 + column
+
+
+@inlined
+def _eliminate(matrix: np.ndarray, factor: np.ndarray, column: int) -> bool:
+    pivot = factor[at(column, column)]
+    inverse = 1 / pivot
+    for row in range(N_PARAMS - 1, column, -1):
+        ratio = factor[at(row, column)] * inverse
+        for other in range(column + 1, N_PARAMS):
+            if other <= row:
+                factor[at(row, other)] -= ratio * factor[at(other, column)]
+        factor[at(row, column)] = ratio
+    factor[at(column, column)] = inverse
+    return pivot > _SMALLEST_PIVOT * abs(matrix[at(column, column)])
+
+
+@inlined
+def factorise(matrix: np.ndarray, factor: np.ndarray) -> bool:
+    """Write a packed 7 x 7 matrix as L D L', with 1/D on the diagonal. Return whether it is positive definite.
+
+    The columns are spelled out so that every loop has fixed bounds, and is unrolled.
+    """
+    for entry in range(len(matrix)):
+        factor[entry] = matrix[entry]
+    positive = _eliminate(matrix, factor, 0)
+    positive &= _eliminate(matrix, factor, 1)
+    positive &= _eliminate(matrix, factor, 2)
+    positive &= _eliminate(matrix, factor, 3)
+    positive &= _eliminate(matrix, factor, 4)
+    positive &= _eliminate(matrix, factor, 5)
+    return positive & _eliminate(matrix, factor, 6)
+
+
+@inlined
+def substitute(factor: np.ndarray, target: np.ndarray, solution: np.ndarray) -> None:
+    """Solve L D L' solution = target."""
+    for row in range(N_PARAMS):
+        total = target[row]
+        for column in range(N_PARAMS):
+            if column < row:
+                total -= factor[at(row, column)] * solution[column]
+        solution[row] = total
+    for row in range(N_PARAMS - 1, -1, -1):
+        total = solution[row] * factor[at(row, row)]
+        for column in range(N_PARAMS - 1, -1, -1):
+            if column > row:
+                total -= factor[at(column, row)] * solution[column]
+        solution[row] = total
+
+
+@inlined
+def median(values: np.ndarray, n: int) -> float:
+    """Return the median of the first ``n`` values, by counting those below each likely one."""
+    lower, upper = -np.inf, np.inf  # the closest values so far on either side of the middle
+    for i in range(n):
+        value = values[i]
+        if lower < value < upper:
+            below, not_above = 0, 0
+            for j in range(n):
+                below += values[j] < value
+                not_above += values[j] <= value
+            if 2 * below < n:
+                lower = value
+            if 2 * not_above > n:
+                upper = value
+    return (lower + upper) / 2

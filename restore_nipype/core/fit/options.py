@@ -1,0 +1,75 @@
+"""What a tensor fit can be asked for, and the flags by which it says what happened."""
+
+from dataclasses import dataclass
+from enum import IntFlag
+from math import inf
+from numbers import Real
+
+from restore_nipype.core.errors import InputError
+
+METHODS = ("ols", "wls", "nlls", "gmm", "restore", "irestore")
+REJECTING_METHODS = ("restore", "irestore")
+SCALES = ("sigma", "mad")
+
+THRESHOLD = 3.0  # sigmas; the papers' confidence interval
+B0_KAPPA = 1.0
+MAX_CONDITION_RATIO = 2.0
+MIN_BALANCE = 1 + 5**0.5  # the score of one complete set of six directions
+
+
+class Status(IntFlag):
+    """The bits of the status map. A voxel in which nothing special happened has none."""
+
+    NOT_FITTED = 1
+    FALLBACK = 2
+    CONSTRAINED = 4
+    NEGATIVE_EIGENVALUE = 8
+    NOT_CONVERGED = 16
+    B0_TOLERATED = 32
+    UNCHECKED = 64
+    POOR_FIT = 128
+
+
+MEANINGS = {
+    Status.NOT_FITTED: "Not fitted: outside the mask, without signal, or with too few finite values",
+    Status.FALLBACK: "Fallback: the measurements left could not determine a tensor, so others were used too",
+    Status.CONSTRAINED: "Constraint applied: outliers were kept in the fit",
+    Status.NEGATIVE_EIGENVALUE: "Negative eigenvalue, raised to zero",
+    Status.NOT_CONVERGED: "Not converged",
+    Status.B0_TOLERATED: "A b=0 value was kept only by its wider tolerance",
+    Status.UNCHECKED: "Outliers could not be sought: no sigma, or no measurement to spare",
+    Status.POOR_FIT: "Emptied: chi-square is above max_chi2",
+}
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """See ``fit_tensor``. Zero turns a constraint or a limit off."""
+
+    method: str = "restore"
+    scale: str = "sigma"
+    threshold: float = THRESHOLD
+    b0_kappa: float = B0_KAPPA
+    max_condition_ratio: float = MAX_CONDITION_RATIO
+    min_balance: float = MIN_BALANCE
+    max_b: float = 0.0
+    max_chi2: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, choices in (("method", METHODS), ("scale", SCALES)):
+            if getattr(self, name) not in choices:
+                raise InputError(f"There is no {name} {getattr(self, name)!r}. Choose {', '.join(choices)}.")
+        check_threshold(self.threshold)
+        for name, lowest in _LOWEST.items():
+            value = getattr(self, name)
+            if not (isinstance(value, Real) and (value == 0 or lowest <= float(value) < inf)):
+                wanted = f"a number of at least {lowest}" if lowest else "a positive number"
+                raise InputError(f"{name} is {value!r}. Give {wanted}, or 0 to turn it off.")
+
+
+_LOWEST = {"b0_kappa": 1, "max_condition_ratio": 1, "min_balance": 0, "max_b": 0, "max_chi2": 0}
+
+
+def check_threshold(threshold: object) -> None:
+    if not (isinstance(threshold, Real) and 0 < float(threshold) < inf):
+        raise InputError(f"threshold is {threshold!r}. Give a positive number of sigmas; the papers use 3.")

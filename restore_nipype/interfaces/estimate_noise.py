@@ -1,0 +1,53 @@
+"""The stage that finds the noise's standard deviation."""
+
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from restore_nipype.core.fit.arrays import warn
+from restore_nipype.core.noise import NO_RESIDUALS, sigma_from_background, sigma_from_residuals
+from restore_nipype.interfaces._base import Facts, StageOutputs
+from restore_nipype.interfaces._fitting import VoxelwiseInputs, VoxelwiseStage
+from restore_nipype.io.files import naming
+
+
+class _Inputs(VoxelwiseInputs):
+    method = traits.Enum(
+        "residuals",
+        "background",
+        usedefault=True,
+        desc="residuals: a smooth map from robust fits; background: one value from the air around the head",
+    )
+
+
+class _Outputs(StageOutputs):
+    sigma_file = File(exists=True, desc="sigma of a measurement of weight 1; zero if it cannot be estimated")
+
+
+class EstimateNoise(VoxelwiseStage):
+    """Estimate the standard deviation of the noise, in the units of the series.
+
+    Example::
+
+        EstimateNoise(in_file="dwi.nii.gz", in_mask="mask.nii.gz").run().outputs.sigma_file
+    """
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+    _algorithm_version = 1
+
+    def _execute(self, folder: Path) -> Facts:
+        series = self._read_series()
+        scan, n_threads = self._read_measurements(series), self.inputs.num_threads
+        if self.inputs.method == "residuals":
+            sigma = sigma_from_residuals(scan, series.grid.voxel_sizes, n_threads)
+        else:
+            with naming(series.path):
+                sigma = np.full(series.grid.shape, sigma_from_background(scan, n_threads), np.float32)
+        self._write(folder, "sigma", sigma, series.grid)
+        if not sigma.any():
+            warn(NO_RESIDUALS)
+            return {"median_sigma": None, "b0_snr": None}
+        typical = float(np.median(sigma[scan.tissue]))
+        return {"median_sigma": typical, "b0_snr": scan.typical_b0 / typical}

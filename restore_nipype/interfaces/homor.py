@@ -1,0 +1,61 @@
+"""The stage that finds and repairs outliers at high b."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File
+
+from restore_nipype.core.outliers.homor import reject_outliers
+from restore_nipype.interfaces._base import Facts, StageOutputs
+from restore_nipype.interfaces._fitting import RejectionInputs, VoxelwiseStage, outlier_share
+from restore_nipype.io.files import naming
+from restore_nipype.io.series import write_series
+
+
+class _Outputs(StageOutputs):
+    dwi_file = File(exists=True, desc="the series with the harmonic fit in place of each outlier")
+    bval_file = File(exists=True, desc="its b-values")
+    bvec_file = File(exists=True, desc="its b-vectors")
+    outliers_file = File(exists=True, desc="4-D mask of the measurements rejected, here or earlier")
+    weights_file = File(exists=True, desc="the weights given, or ones, with 0 where a value was replaced")
+    orp_file = File(exists=True, desc="outliers found here, over the directions less 15 for each shell")
+
+
+class Homor(VoxelwiseStage):
+    """Find and repair outliers with spherical harmonics, which crossing fibres do not mislead.
+
+    Each shell is judged alone and needs 20 directions.
+
+    Example::
+
+        Homor(in_file="dwi.nii.gz", in_mask="mask.nii.gz").run().outputs.dwi_file
+    """
+
+    input_spec = RejectionInputs
+    output_spec = _Outputs
+    _algorithm_version = 1
+
+    def _execute(self, folder: Path) -> Facts:
+        series = self._read_series()
+        scan, sigma, earlier = (
+            self._read_measurements(series),
+            self._read_sigma(series),
+            self._read_outliers(series),
+        )
+        grid = series.grid
+        with naming(series.path):
+            result = reject_outliers(
+                scan, sigma, grid.voxel_sizes, self.inputs.threshold, self.inputs.num_threads
+            )
+        written = write_series(folder, replace(series, data=result.corrected))
+        for name, path in zip(("dwi_file", "bval_file", "bvec_file"), written, strict=True):
+            self._output(name, path)
+        weights = np.ones_like(series.data) if scan.weights is None else scan.weights
+        np.copyto(weights, 0, where=result.outliers)
+        self._write(folder, "weights", weights, grid)
+        self._write(
+            folder, "outliers", result.outliers if earlier is None else result.outliers | earlier, grid
+        )
+        self._write(folder, "orp", result.orp, grid)
+        return {"rejected_share": outlier_share(result.outliers, scan.mask)}

@@ -1,0 +1,94 @@
+"""The stage that fits the tensor."""
+
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from restore_nipype.core.fit import options
+from restore_nipype.core.fit.api import fit_measurements
+from restore_nipype.core.fit.options import FitOptions, Status
+from restore_nipype.interfaces._base import Facts, StageOutputs
+from restore_nipype.interfaces._fitting import RejectionInputs, VoxelwiseStage, outlier_share
+
+
+def _limit(default: float, meaning: str) -> traits.Range:
+    return traits.Range(low=0.0, value=default, usedefault=True, desc=f"{meaning}; 0 turns it off")
+
+
+class _Inputs(RejectionInputs):
+    method = traits.Enum(
+        "restore",
+        options.METHODS,
+        usedefault=True,
+        desc="ols, wls: log-linear; nlls: nonlinear; gmm: down-weights outliers; restore: rejects them; "
+        "irestore: rejects low ones only, and copes with more",
+    )
+    max_b = _limit(0.0, "leave shells above this b-value (s/mm²) out of the fit")
+    scale = traits.Enum(
+        *options.SCALES,
+        usedefault=True,
+        desc="C in the robust weight 1/(r² + C²): sigma or the residuals' MAD",
+    )
+    b0_kappa = _limit(options.B0_KAPPA, "widens the threshold of bright b=0 signal, such as CSF (1 or 2)")
+    max_condition_ratio = _limit(
+        options.MAX_CONDITION_RATIO, "rejection may raise the directions' condition number by this factor"
+    )
+    min_balance = _limit(options.MIN_BALANCE, "rejection must leave this much near each of six directions")
+    max_chi2 = _limit(0.0, "empty the voxels whose reduced chi-square is above this")
+
+
+class _Outputs(StageOutputs):
+    tensor_file = File(exists=True, desc="xx, xy, xz, yy, yz, zz in mm²/s, in the frame of the b-vectors")
+    s0_file = File(exists=True, desc="fitted signal at b=0")
+    outliers_file = File(exists=True, desc="4-D mask of the measurements rejected, here or earlier")
+    chi2_file = File(exists=True, desc="reduced chi-square of the measurements kept")
+    nmsr_file = File(exists=True, desc="normalised mean square residual")
+    orp_file = File(exists=True, desc="outlier rejection probability: outliers over directions less six")
+    sigma_file = File(exists=True, desc="the sigma used, as a 3-D map; zero where unknown")
+    status_file = File(exists=True, desc="sum of the flags that say what happened in each voxel")
+    kept_file = File(exists=True, desc="number of diffusion-weighted measurements in each voxel's final fit")
+
+
+class RestoreFit(VoxelwiseStage):
+    """Fit the diffusion tensor, by default with RESTORE and a sigma estimated from the residuals.
+
+    Example::
+
+        RestoreFit(in_file="dwi.nii.gz", in_mask="mask.nii.gz").run().outputs.tensor_file
+    """
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+    _algorithm_version = 1
+
+    def _execute(self, folder: Path) -> Facts:
+        chosen = FitOptions(**{field.name: getattr(self.inputs, field.name) for field in fields(FitOptions)})
+        series = self._read_series()
+        scan, sigma, earlier = (
+            self._read_measurements(series),
+            self._read_sigma(series),
+            self._read_outliers(series),
+        )
+        fit = fit_measurements(scan, chosen, sigma, series.grid.voxel_sizes, self.inputs.num_threads)
+        rejected_share = outlier_share(fit.outliers, scan.mask)
+        if earlier is not None:
+            fit.outliers |= earlier
+        for name in ("tensor", "s0", "outliers", "chi2", "nmsr", "status", "kept"):
+            self._write(folder, name, getattr(fit, name), series.grid)
+        self._write(folder, "orp", fit.orp * scan.mask, series.grid)
+        self._write(folder, "sigma", _as_map(fit.sigma), series.grid)
+        status = fit.status[scan.mask]
+        return {
+            "rejected_share": rejected_share,
+            "status_flags": {str(int(flag)): meaning for flag, meaning in options.MEANINGS.items()},
+            "status_counts": {
+                str(flag.name).lower(): int(np.count_nonzero(status & int(flag))) for flag in Status
+            },
+        }
+
+
+def _as_map(sigma: np.ndarray) -> np.ndarray:
+    values = sigma.mean(axis=3) if sigma.ndim == 4 else sigma
+    return np.nan_to_num(values, posinf=0).astype(np.float32, copy=False)
