@@ -1,0 +1,40 @@
+"""The command line. It exits with 0 when done, 2 for bad input or usage, and 1 for anything else."""
+
+import errno
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from restore_nipype.cli.parser import parse_arguments
+from restore_nipype.core.errors import InputError
+
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
+    os.environ["NIPYPE_NO_ET"] = "1"  # no version check over the network
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the stages run their own threads
+    terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return import_module(f"{__name__}.{options.command}").main(options)
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except KeyboardInterrupt:
+        return _fail("Interrupted. The same command resumes where this one stopped.", 1)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        if error.errno in _NO_SPACE:
+            return _fail("error: The disk is full. Free some space and give the same command again.", 1)
+        return _fail(f"error: {error}", 1)
+    finally:
+        signal.signal(signal.SIGTERM, terminate)
+
+
+def _fail(message: str, status: int) -> int:
+    print(message, file=sys.stderr)
+    return status

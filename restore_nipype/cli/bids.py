@@ -1,0 +1,113 @@
+"""``restore-nipype bids``."""
+
+import os
+import time
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Sequence
+
+from restore_nipype.cli.common import check_scan, check_writable, execution_from, process, template_from
+from restore_nipype.cli.display import Display
+from restore_nipype.core.errors import InputError
+from restore_nipype.io.bids import BidsScan, check_derivatives, describe_derivatives, find_bids_scans
+from restore_nipype.io.products import PRODUCTS, PROVENANCE
+from restore_nipype.io.provenance import Recipe, read_provenance
+from restore_nipype.io.result_set import ResultSet
+from restore_nipype.io.scan_files import find_scan_files, output_prefix
+from restore_nipype.io.text import read_json
+from restore_nipype.report.group import GroupScan, write_group
+from restore_nipype.workflows.graph import Scan
+from restore_nipype.workflows.settings import sigma_map
+from restore_nipype.workflows.study import Outcome
+from restore_nipype.workflows.templates import Template
+
+_QC, _REPORT = PRODUCTS["qc_file"].name, PRODUCTS["report_file"].name
+
+
+def main(options: Namespace) -> int:
+    check_derivatives(options.output_dir, options.bids_dir)
+    found = find_bids_scans(options.bids_dir, options.participant_label or ())
+    results = [ResultSet(options.output_dir / scan.folder, output_prefix(scan.dwi)) for scan in found]
+    display = Display(len(found), quiet=options.quiet, verbose=options.verbose)
+    if options.level == "group":
+        return _group(results, options, display)
+    return _participant(found, results, options, display)
+
+
+def _participant(
+    found: Sequence[BidsScan], results: Sequence[ResultSet], options: Namespace, display: Display
+) -> int:
+    template, execution = template_from(options), execution_from(options)
+    claims = Counter(results)
+    scans, outcomes = [], []
+    for source, destination in zip(found, results, strict=True):
+        try:
+            if claims[destination] > 1:
+                raise InputError(f"{source.dwi}: it is there both as .nii and as .nii.gz. Keep only one.")
+            scans.append(_checked(source, destination, template))
+        except InputError as error:
+            outcomes.append(Outcome(destination.prefix, error=str(error), is_bad_input=True))
+            display.scan_ended(outcomes[-1])
+    log = options.output_dir / "logs" / f"nipype_{time.strftime('%Y%m%d-%H%M%S')}_{os.getpid()}.log"
+    if scans:
+        describe_derivatives(options.output_dir, options.bids_dir)
+        outcomes += process(scans, template, execution, None if options.verbose else log, display)
+
+    failed = [outcome for outcome in outcomes if outcome.error]
+    done = {outcome.name for outcome in outcomes if outcome.provenance}
+    verdicts = {each.prefix: read_json(each.path(_QC))["verdict"] for each in results if each.prefix in done}
+    tally = ", ".join(f"{count} {verdict}" for verdict, count in Counter(verdicts.values()).items())
+    display.say(
+        f"{len(done)} of {len(outcomes)} scans have results{tally and f' ({tally})'} in {options.output_dir}",
+        "bold",
+    )
+    for name in (name for name, verdict in verdicts.items() if verdict == "unusable"):
+        display.warn(f"{name} is judged unusable. See its report before using the maps.")
+    for outcome in failed:
+        display.error(f"{outcome.name} failed: {outcome.error}")
+    if all(outcome.is_bad_input for outcome in failed):
+        return 2 if failed else 0
+    if log.exists():
+        display.say(f"The details are in {log}")
+    return 1
+
+
+def _checked(source: BidsScan, destination: ResultSet, template: Template) -> Scan:
+    files = find_scan_files(
+        source.dwi,
+        source.table(".bval"),
+        source.table(".bvec"),
+        sigma=sigma_map(template.settings),
+        sidecars=source.inherited(".json"),
+    )
+    check_scan(files)
+    return Scan(files, destination)
+
+
+def _group(results: Sequence[ResultSet], options: Namespace, display: Display) -> int:
+    finished = [each for each in results if each.path(PROVENANCE).exists()]
+    if not finished:
+        raise InputError(f"{options.output_dir}: there are no results here. Run the participant level first.")
+    check_writable(options.output_dir)
+    missing = {
+        each.prefix: "No results: it failed, or has not been run." for each in set(results) - set(finished)
+    }
+    for name in sorted(missing):
+        display.warn(f"{name} has no results.")
+    _warn_of_mixed_settings(finished, display)
+    table, page = options.output_dir / "group_qc.tsv", options.output_dir / "group_report.html"
+    scans = [GroupScan(each.prefix, each.path(_QC), each.path(_REPORT)) for each in finished]
+    write_group(scans, table, page, failed=dict(sorted(missing.items())))
+    display.say(f"Table:  {table}")
+    display.say(f"Report: {page}")
+    return 0
+
+
+def _warn_of_mixed_settings(finished: Sequence[ResultSet], display: Display) -> None:
+    recipes = [read_provenance(each.path(PROVENANCE)).recipe for each in finished]
+    first, *others = [Recipe([], recipe.settings, recipe.algorithm_versions) for recipe in recipes]
+    for each, recipe in zip(finished[1:], others, strict=True):
+        if differences := first.differences(recipe):
+            display.warn(
+                f"Unlike {finished[0].prefix}, {each.prefix} was made with {'; '.join(differences)}."
+            )

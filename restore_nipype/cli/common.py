@@ -1,0 +1,132 @@
+"""What the commands that process scans share."""
+
+import logging
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from restore_nipype.cli.display import Display
+from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.parallel import available_threads
+from restore_nipype.io.files import naming
+from restore_nipype.io.products import PRODUCTS
+from restore_nipype.io.scan_files import ScanFiles, merge_sidecars
+from restore_nipype.io.series import check_inputs
+from restore_nipype.io.text import read_json
+from restore_nipype.workflows.graph import Scan
+from restore_nipype.workflows.plugins import LOCAL_PLUGINS
+from restore_nipype.workflows.study import Execution, Outcome, check_execution, recipe_for, run_study
+from restore_nipype.workflows.templates import Template, load_template, parse_assignment
+
+
+def template_from(options: Namespace) -> Template:
+    template = load_template(options.template)
+    with naming("--set"):
+        return template.changed(dict(map(parse_assignment, options.set)))
+
+
+def execution_from(options: Namespace, *, skip_finished: bool = True) -> Execution:
+    execution = Execution(
+        output_dir=options.output_dir,
+        nprocs=options.nprocs or (available_threads() if options.plugin in (None, *LOCAL_PLUGINS) else 1),
+        work_dir=options.work_dir,
+        plugin=options.plugin,
+        plugin_args=options.plugin_args,
+        overwrite=options.overwrite,
+        skip_finished=skip_finished,
+    )
+    check_execution(execution)
+    for folder in (options.output_dir, options.work_dir):
+        if folder:
+            check_writable(folder)
+    return execution
+
+
+def check_writable(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    if not existing.is_dir():
+        raise InputError(f"{existing}: this is not a folder. Give a folder to write into.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"{existing}: this folder is read-only. Give one that you may write into.")
+
+
+def check_scan(files: ScanFiles) -> None:
+    """Refuse in milliseconds what can be refused without reading the series' voxels."""
+    merge_sidecars(files.sidecars)
+    check_inputs(files.dwi, files.bval, files.bvec, files.mask, next(iter(files.sidecars), None))
+
+
+def process(
+    scans: Sequence[Scan], template: Template, execution: Execution, log: Path | None, display: Display
+) -> list[Outcome]:
+    with _logging_to(log), display, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # they are shown from the records, cached or not
+        return run_study(scans, template, execution, display)
+
+
+def process_one(scan: Scan, template: Template, execution: Execution, options: Namespace) -> Outcome:
+    """Run a scan and say where its results are. Bad input raises, and leaves nothing behind."""
+    check_scan(scan.files)
+    scan.results.finished(recipe_for(scan, template), execution.overwrite)
+    display = Display(1, quiet=options.quiet, verbose=options.verbose)
+    log = None if options.verbose else scan.results.path("nipype.log")
+    (outcome,) = process([scan], template, execution, log, display)
+    if outcome.is_bad_input:
+        raise InputError(outcome.error)
+    if outcome.error:
+        display.error(outcome.error + (f"\nThe details are in {log}" if log else ""))
+        return outcome
+    if outcome.was_finished:
+        display.say("These results were already made from the same inputs and settings.")
+    quality = read_json(scan.results.path(PRODUCTS["qc_file"].name))
+    display.say(f"Quality: {quality['verdict']}", "bold")
+    for reason in quality["reasons"] if quality["verdict"] != "good" else []:
+        display.say(f"  {reason['text']}")
+    if quality["verdict"] == "unusable":
+        display.warn(f"{scan.files.dwi}: the scan is judged unusable. See its report before using the maps.")
+    display.say(f"Results: {scan.results.folder}")
+    display.say(f"Report:  {scan.results.path(PRODUCTS['report_file'].name)}")
+    return outcome
+
+
+@contextmanager
+def _logging_to(path: Path | None) -> Iterator[None]:
+    """Send Nipype's log and Python's warnings to a file, or else to the terminal."""
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    handler = (
+        _LogFile(path, encoding="utf-8", errors="backslashreplace", delay=True)
+        if path
+        else logging.StreamHandler(sys.stderr)
+    )
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    before = {
+        logger: (logger.handlers, logger.propagate)
+        for logger in map(logging.getLogger, ("nipype", "py.warnings"))
+    }
+    for logger in before:
+        logger.handlers, logger.propagate = [handler], False
+    logging.captureWarnings(True)
+    try:
+        yield
+    finally:
+        logging.captureWarnings(False)
+        for logger, state in before.items():
+            logger.handlers, logger.propagate = state
+        with suppress(OSError):
+            handler.close()
+
+
+class _LogFile(logging.FileHandler):
+    """A full disk is reported once, by the stage that meets it, and not for each line of the log."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):
+            super().emit(record)
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        pass

@@ -1,0 +1,73 @@
+"""What the terminal shows while scans run. Progress goes to stdout; warnings and errors go to stderr."""
+
+import sys
+import time
+from types import TracebackType
+
+from rich.console import Console
+from rich.status import Status
+from rich.text import Text
+
+from restore_nipype.workflows.study import Outcome
+
+
+class Display:
+    """One scan is shown stage by stage, and several scan by scan."""
+
+    def __init__(self, n_scans: int, *, quiet: bool, verbose: bool) -> None:
+        self._n_scans, self._n_ended = n_scans, 0
+        self._out = Console(quiet=quiet, soft_wrap=True)
+        self._errors = Console(stderr=True, soft_wrap=True)
+        self._status = Status("", console=self._out, refresh_per_second=4)
+        self._is_animated = self._out.is_terminal and not (quiet or verbose)
+        self._running: dict[str, tuple[str, float]] = {}
+
+    def __enter__(self) -> "Display":
+        if self._is_animated:
+            self._status.start()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._status.stop()
+
+    def say(self, message: str, style: str = "") -> None:
+        self._out.print(_plain(message, style, sys.stdout.encoding))
+
+    def warn(self, message: str) -> None:
+        self._errors.print(_plain(f"warning: {message}", "yellow", sys.stderr.encoding))
+
+    def error(self, message: str) -> None:
+        self._errors.print(_plain(f"error: {message}", "red", sys.stderr.encoding))
+
+    def waiting(self, scan: str) -> None:
+        self.say(f"Waiting for another run that is working on {scan}.")
+
+    def stage_started(self, scan: str, label: str) -> None:
+        self._running[scan] = (label, time.monotonic())
+        self._show_running()
+
+    def stage_ended(self, scan: str, label: str, was_cached: bool) -> None:
+        _, start = self._running.pop(scan, (label, time.monotonic()))
+        if self._n_scans == 1:
+            self.say(f"{label:30}{'reused' if was_cached else f'{time.monotonic() - start:.1f} s':>8}")
+
+    def scan_ended(self, outcome: Outcome) -> None:
+        self._n_ended += 1
+        self._running.pop(outcome.name, None)
+        if self._n_scans > 1:
+            state = "failed" if outcome.error else "already done" if outcome.was_finished else "done"
+            self.say(f"[{self._n_ended}/{self._n_scans}] {outcome.name}: {state}")
+        for warning in outcome.provenance.warnings if outcome.provenance else []:
+            self.warn(warning if self._n_scans == 1 else f"{outcome.name}: {warning}")
+
+    def _show_running(self) -> None:
+        lines = [
+            label if self._n_scans == 1 else f"{scan}: {label}" for scan, (label, _) in self._running.items()
+        ]
+        self._status.update(_plain("\n  ".join(lines[:8]), "", sys.stdout.encoding))
+
+
+def _plain(message: str, style: str, encoding: str | None) -> Text:
+    """A file's name is never markup, and may hold what the terminal cannot encode."""
+    encoding = encoding or "utf-8"
+    return Text(message.encode(encoding, "backslashreplace").decode(encoding).replace("\x1b", r"\x1b"), style)

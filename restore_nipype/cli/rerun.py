@@ -1,0 +1,105 @@
+"""``restore-nipype rerun``."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from restore_nipype.cli.common import execution_from, process_one
+from restore_nipype.cli.display import Display
+from restore_nipype.core.errors import InputError
+from restore_nipype.io.digests import sha256
+from restore_nipype.io.files import naming
+from restore_nipype.io.products import PRODUCTS, PROVENANCE
+from restore_nipype.io.provenance import Provenance, read_provenance, software_versions
+from restore_nipype.io.result_set import ResultSet
+from restore_nipype.io.scan_files import HashedInput, ScanFiles, find_scan_files
+from restore_nipype.workflows.graph import Scan
+from restore_nipype.workflows.settings import default_settings
+from restore_nipype.workflows.study import recipe_for
+from restore_nipype.workflows.templates import Template
+
+_QUOTING_PATHS = (PRODUCTS["qc_file"].name, PRODUCTS["report_file"].name)  # in their warnings
+
+
+def main(options: Namespace) -> int:
+    original = read_provenance(options.provenance)
+    results = ResultSet(options.output_dir, original.prefix)
+    if results.path(PROVENANCE).resolve() == options.provenance.resolve():
+        raise InputError(
+            f"{options.output_dir}: this folder holds the original results. Give another with -o."
+        )
+    scan = Scan(_find_inputs(original, options.moved_to), results)
+    with naming(options.provenance):
+        template = Template(original.template, "", default_settings()).changed(original.settings)
+    if scan.files.sigma:
+        template = template.changed({"noise.sigma": scan.files.sigma})
+    execution = execution_from(options, skip_finished=False)
+
+    display = Display(1, quiet=options.quiet, verbose=options.verbose)
+    was = original.software | original.recipe.algorithm_versions
+    now = software_versions() | recipe_for(scan, template).algorithm_versions
+    for name in now:
+        if was.get(name, now[name]) != now[name]:
+            display.warn(f"{name} was version {was[name]} and is now {now[name]}; the results may differ.")
+    repeated = process_one(scan, template, execution, options).provenance
+    return _compare(original, repeated, display) if repeated else 1
+
+
+def _find_inputs(original: Provenance, places: Sequence[Path]) -> ScanFiles:
+    for place in places:
+        if not place.exists():
+            raise InputError(f"{place}: no such file or folder. Check the path after --moved-to.")
+    found: dict[str, list[Path]] = {}
+    faults = []
+    for file in original.inputs:
+        candidates = [path for path in _candidates(file, places) if path.is_file()]
+        if same := next((path for path in candidates if sha256(path) == file.sha256), None):
+            found.setdefault(file.role, []).append(same)
+        elif namesake := next((path for path in candidates if path.name == Path(file.path).name), None):
+            faults.append(f"{namesake}: its content has changed since the run. Restore the original.")
+        else:
+            faults.append(f"{file.path}: it is no longer there. Say where it is with --moved-to.")
+    if faults:
+        raise InputError("\n".join(dict.fromkeys(faults)))
+    sidecars = found.pop("sidecar", [])
+    return find_scan_files(**{role: path for role, (path, *_) in found.items()}, sidecars=sidecars)
+
+
+def _candidates(file: HashedInput, places: Sequence[Path]) -> Iterator[Path]:
+    """Yield where an input may be: any of the folders above it may be the one that moved."""
+    parts = Path(file.path).parts
+    for place in places:
+        yield place
+        yield from (place.joinpath(*parts[start:]) for start in range(1, len(parts)))
+    yield Path(file.path)
+
+
+def _compare(original: Provenance, repeated: Provenance, display: Display) -> int:
+    names = sorted(original.outputs.keys() | repeated.outputs.keys())
+    differing = [name for name in names if original.outputs.get(name) != repeated.outputs.get(name)]
+    for name in names:
+        state = (
+            "missing"
+            if name not in repeated.outputs
+            else "new"
+            if name not in original.outputs
+            else "DIFFERENT"
+        )
+        display.say(f"{state if name in differing else 'identical':10} {name}")
+    has_moved = [file.path for file in original.inputs] != [file.path for file in repeated.inputs]
+    if not differing:
+        display.say(f"All {len(names)} outputs are identical to the originals.", "bold")
+    elif (
+        has_moved
+        and original.warnings != repeated.warnings
+        and all(name.endswith(_QUOTING_PATHS) for name in differing)
+    ):
+        display.say(
+            "All images and tables are identical; the report's warnings name the inputs' new place.", "bold"
+        )
+    else:
+        display.error(
+            f"{len(differing)} of {len(names)} outputs differ from the originals: {', '.join(differing)}"
+        )
+        return 1
+    return 0

@@ -1,0 +1,148 @@
+"""The workflow's last node. It gives the results their names, sidecars and provenance."""
+
+import math
+import shutil
+from copy import deepcopy
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, TraitedSpec, traits
+
+from restore_nipype.core.parallel import thread_map
+from restore_nipype.interfaces._find_inputs import AbsolutePath
+from restore_nipype.io.compression import compress
+from restore_nipype.io.digests import sha256
+from restore_nipype.io.products import PRODUCTS, PROVENANCE, W3C_PROV
+from restore_nipype.io.provenance import Provenance, Recipe, Settings, software_versions, write_provenance
+from restore_nipype.io.records import StageRecord, read_record
+from restore_nipype.io.result_set import ResultSet
+from restore_nipype.io.scan_files import HashedInput
+from restore_nipype.io.text import read_json, write_json
+from restore_nipype.io.w3c_prov import write_w3c_prov
+from restore_nipype.report.methods import methods_paragraph
+
+# What a later susceptibility correction needs, and stays true of the corrected series.
+_ACQUISITION_KEYS = (
+    "PhaseEncodingDirection",
+    "PhaseEncodingAxis",
+    "TotalReadoutTime",
+    "EffectiveEchoSpacing",
+)
+
+
+class _Inputs(BaseInterfaceInputSpec):
+    in_records = traits.List(File(exists=True), mandatory=True, desc="the stages' records, in order")
+    in_sidecar = File(exists=True, mandatory=True)
+    hashed_inputs = traits.List(traits.Dict, mandatory=True)
+    template = traits.Str(mandatory=True)
+    settings = traits.Dict(mandatory=True)
+    sections = traits.Dict(mandatory=True, desc="the sections of the settings that each stage reads")
+    output_dir = AbsolutePath(desc="by default the node's own folder")
+    prefix = traits.Str(mandatory=True)
+    overwrite = traits.Bool(False, usedefault=True, nohash=True)
+    num_threads = traits.Range(low=1, value=1, usedefault=True, nohash=True)
+
+
+class _Outputs(TraitedSpec):
+    provenance_file = File(exists=True)
+    w3c_prov_file = File(exists=True)
+    all_files = traits.List(File(exists=True))
+
+
+def trait_for(field: str) -> str:
+    """Return the input that takes an output such as ``mask_file``."""
+    return "in_file" if field == "dwi_file" else f"in_{field.removesuffix('_file')}"
+
+
+for _field in PRODUCTS:
+    _Inputs.add_class_trait(trait_for(_field), File(exists=True))
+    _Outputs.add_class_trait(_field, File(exists=True))
+
+
+class Publish(SimpleInterface):
+    input_spec = _Inputs
+    output_spec = _Outputs
+
+    def _run_interface(self, runtime: Any) -> Any:
+        given = self.inputs.get_traitsfree()
+        records = [read_record(path) for path in given["in_records"]]
+        inputs = [HashedInput(**file) for file in given["hashed_inputs"]]
+        settings = _as_run(given["settings"], given["sections"], records)
+        recipe = Recipe(inputs, settings, {record.stage: record.algorithm_version for record in records})
+        results = ResultSet(Path(given.get("output_dir") or runtime.cwd), given["prefix"])
+        sources = {field: Path(given[trait_for(field)]) for field in PRODUCTS if trait_for(field) in given}
+        with results.replacing(recipe, given["overwrite"]) as staging:
+            self._write_products(staging, sources, records)
+            names = sorted(path.name for path in staging.iterdir())
+            digests = thread_map(sha256, [staging / name for name in names], given["num_threads"])
+            provenance = Provenance(
+                created=datetime.now(UTC).isoformat(timespec="seconds"),
+                prefix=results.prefix,
+                template=given["template"],
+                settings=settings,
+                inputs=inputs,
+                stages=records,
+                warnings=list(dict.fromkeys(warning for record in records for warning in record.warnings)),
+                methods=methods_paragraph(records),
+                software=software_versions(),
+                outputs={
+                    results.path(name).name: digest for name, digest in zip(names, digests, strict=True)
+                },
+            )
+            write_w3c_prov(staging / W3C_PROV, provenance)
+            write_provenance(staging / PROVENANCE, provenance)
+        self._results = {
+            **{field: str(results.path(PRODUCTS[field].name)) for field in sources},
+            "provenance_file": str(results.path(PROVENANCE)),
+            "w3c_prov_file": str(results.path(W3C_PROV)),
+            "all_files": [str(results.path(name)) for name in (*names, W3C_PROV, PROVENANCE)],
+        }
+        return runtime
+
+    def _write_products(self, folder: Path, sources: dict[str, Path], records: list[StageRecord]) -> None:
+        particulars = _particulars(records, read_json(self.inputs.in_sidecar))
+        for field, source in sources.items():
+            product = PRODUCTS[field]
+            if product.name.endswith(".gz") and source.suffix != ".gz":
+                compress(source, folder / product.name, self.inputs.num_threads)
+            else:
+                shutil.copyfile(source, folder / product.name)
+            if product.sidecar_name:
+                metadata = {
+                    "Description": product.description,
+                    **product.metadata,
+                    **particulars.get(field, {}),
+                }
+                write_json(folder / product.sidecar_name, metadata)
+
+
+def _as_run(settings: Settings, sections: dict[str, list[str]], records: list[StageRecord]) -> Settings:
+    """Return the settings that the stages really had: a user may have set a node's inputs directly."""
+    settings = deepcopy(settings)
+    for record in records:
+        for section in sections.get(record.stage, []):
+            keys = settings[section].keys() & record.settings.keys()
+            settings[section] |= {key: record.settings[key] for key in keys}
+    return settings
+
+
+def _particulars(records: list[StageRecord], sidecar: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return what the sidecars say of this scan alone."""
+    by_stage = {record.stage: record for record in records}
+    fit = by_stage["RestoreFit"]
+    model = {
+        "Model": {"Description": "Diffusion tensor", "Parameters": {"FitMethod": fit.settings["method"]}}
+    }
+    acquisition = {key: sidecar[key] for key in _ACQUISITION_KEYS if _is_plain(sidecar.get(key))}
+    volumes = {"SourceVolumes": by_stage["ValidateDWI"].facts["source_volumes"]}
+    return {
+        **dict.fromkeys(("outliers_file", "confounds_file", "slices_file"), volumes),
+        **{field: model for field, product in PRODUCTS.items() if product.name.startswith("model-")},
+        "status_file": model | {"Flags": fit.facts["status_flags"]},
+        "dwi_file": acquisition | volumes,
+    }
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, int | float) and math.isfinite(value))

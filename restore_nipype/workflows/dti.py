@@ -1,0 +1,190 @@
+"""The pipeline: which stages a template asks for, and what each takes from those before it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nipype import IdentityInterface, Merge, Node, Workflow
+
+from restore_nipype import interfaces
+from restore_nipype.interfaces._find_inputs import FindInputs
+from restore_nipype.interfaces._publish import Publish, trait_for
+from restore_nipype.io.products import PRODUCTS
+from restore_nipype.io.provenance import Settings
+from restore_nipype.workflows.nodes import ContentNode
+from restore_nipype.workflows.settings import sections_read_by, sigma_map, stage_options
+from restore_nipype.workflows.templates import Template, load_template
+
+_SCAN = ["dwi_file", "bval_file", "bvec_file", "mask_file", "sidecar_file"]
+_DESTINATION = ["output_dir", "prefix"]
+_OUTPUTS = [*PRODUCTS, "provenance_file", "w3c_prov_file", "all_files"]
+_RAW = {"in_raw": "dwi_file", "in_raw_bval": "bval_file", "in_raw_bvec": "bvec_file"}
+
+
+@dataclass(frozen=True)
+class Step:
+    """``memory`` is the peak in GB with a tiny series, and the further float32 copies of a large one."""
+
+    node: str
+    label: str
+    memory: tuple[float, float]
+    is_threaded: bool = True
+
+
+STEPS = {
+    "ValidateDWI": Step("validate", "Checking the scan", (0.3, 1.5)),
+    "MotionEddyCorrection": Step("motion", "Registering volumes", (0.5, 4)),
+    "SliceRegistration": Step("slices", "Registering slices", (0.5, 4)),
+    "ReplaceOutliers": Step("outliers", "Replacing outliers", (0.5, 4)),
+    "ResampleDWI": Step("resample", "Resampling", (0.5, 4)),
+    "BrainMask": Step("mask", "Finding the brain", (0.3, 1.5), is_threaded=False),
+    "EstimateNoise": Step("noise", "Estimating the noise", (0.4, 3)),
+    "Homor": Step("homor", "Judging outliers with HOMOR", (0.4, 4)),
+    "RestoreFit": Step("fit", "Fitting tensors", (0.4, 3)),
+    "ExportMetrics": Step("metrics", "Computing maps", (0.6, 0)),
+    "QualityReport": Step("report", "Drawing the report", (0.5, 4)),
+}
+PUBLISH = Step("publish", "Writing the results", (0.4, 0))
+
+
+def init_dti_wf(
+    template: str | Path = "default",
+    name: str = "dti_wf",
+    *,
+    settings: Mapping[str, Any] | None = None,
+    num_threads: int = 1,
+    overwrite: bool = False,
+) -> Workflow:
+    """Build the workflow that corrects one diffusion series and fits its tensors.
+
+    Parameters
+    ----------
+    template
+        The name of a built-in template, or the path of a TOML file.
+    name
+        The workflow's name.
+    settings
+        Changes to the template, such as ``{"fit.method": "nlls"}``.
+    num_threads
+        Threads for each stage. Results do not depend on it.
+    overwrite
+        Replace results in ``output_dir`` that were made from other inputs or settings.
+
+    Notes
+    -----
+    ``inputnode`` takes ``dwi_file``, and optionally:
+
+    - ``bval_file``, ``bvec_file``, ``sidecar_file``: by default those beside the series;
+    - ``mask_file``: a brain mask on the series' grid;
+    - ``output_dir``: where the results go, by default the folder of the workflow's last node;
+    - ``prefix``: how their names begin, by default the series' name less ``_dwi``.
+
+    ``outputnode`` gives the files that the command line writes, under the same names:
+
+    - ``fa_file``, ``md_file``, ``ad_file``, ``rd_file``, ``trace_file``, ``s0_file``, ``mode_file``,
+      ``evals_file``, ``v1_file``, ``colorfa_file``;
+    - ``tensor_file``, and on request ``mrtrix_tensor_file`` and ``itk_tensor_file``;
+    - ``chi2_file``, ``nmsr_file``, ``orp_file``, ``sigma_file``, ``status_file``;
+    - ``dwi_file``, ``bval_file``, ``bvec_file``, ``mask_file``, ``outliers_file``;
+    - where the template corrects the series, ``confounds_file``, ``slices_file`` and ``transforms_file``;
+    - ``qc_file``, ``report_file``, ``provenance_file``, ``w3c_prov_file``;
+    - ``all_files``: a list of all of these and their sidecars.
+    """
+    return build_dti_wf(load_template(template).changed(settings or {}), name, num_threads, overwrite)
+
+
+def stages_for(settings: Settings) -> list[str]:
+    """Return the stages that the settings ask for, in the order in which they run."""
+    correction = [
+        stage
+        for stage, section in [("MotionEddyCorrection", "motion"), ("SliceRegistration", "slices")]
+        if settings[section]["enabled"]
+    ]
+    if settings["slices"]["method"] == "in-plane":  # it needs no model, and Morris et al. do it first
+        correction.reverse()
+    if settings["outliers"]["enabled"]:
+        correction.append("ReplaceOutliers")
+    is_estimated = isinstance(settings["noise"]["sigma"], str) and not sigma_map(settings)
+    return [
+        "ValidateDWI",
+        *([*correction, "ResampleDWI"] if correction else []),
+        "BrainMask",
+        *(["EstimateNoise"] if is_estimated else []),
+        *(["Homor"] if settings["homor"]["enabled"] else []),
+        "RestoreFit",
+        "ExportMetrics",
+        "QualityReport",
+    ]
+
+
+def build_dti_wf(template: Template, name: str, num_threads: int, overwrite: bool) -> Workflow:
+    inputnode = Node(IdentityInterface([*_SCAN, *_DESTINATION], mandatory_inputs=False), name="inputnode")
+    outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), name="outputnode")
+    find = ContentNode(FindInputs(sigma_file=sigma_map(template.settings)), "find_inputs")
+    chain = _Chain(find)
+    chain.connect(inputnode, find, [(field, field) for field in (*_SCAN, "prefix")])
+
+    stages = stages_for(template.settings)
+    nodes: dict[str, Node] = {}
+    for stage in stages:
+        interface = getattr(interfaces, stage)(**stage_options(stage, template.settings))
+        nodes[stage] = _node(interface, STEPS[stage], num_threads)
+        if stage == "BrainMask":  # the mask that registration made for itself was only rough
+            chain.latest["mask_file"] = nodes["ValidateDWI"]
+        chain.append(nodes[stage])
+    report = nodes["QualityReport"]
+    chain.connect(nodes["ValidateDWI"], report, [(field, trait) for trait, field in _RAW.items()])
+    chain.connect(find, report, [("prefix", "title")])
+    chain.gather_records([nodes[stage] for stage in stages[:-1]], report)
+
+    sections = {stage: sections_read_by(stage) for stage in stages}
+    interface = Publish(
+        template=template.name, settings=template.settings, sections=sections, overwrite=overwrite
+    )
+    publish = _node(interface, PUBLISH, num_threads)
+    chain.latest["sidecar_file"] = find
+    chain.append(publish)
+    chain.gather_records(list(nodes.values()), publish)
+    chain.connect(find, publish, [("hashed_inputs", "hashed_inputs"), ("prefix", "prefix")])
+    chain.connect(inputnode, publish, [("output_dir", "output_dir")])
+    chain.connect(publish, outputnode, [(field, field) for field in _OUTPUTS])
+
+    workflow = Workflow(name=name)
+    workflow.connect(chain.connections)
+    return workflow
+
+
+def _node(interface: Any, step: Step, num_threads: int) -> ContentNode:
+    return ContentNode(
+        interface, step.node, n_procs=num_threads if step.is_threaded else 1, memory=step.memory
+    )
+
+
+class _Chain:
+    """Connections in the making. The same thing has the same name on all stages, so names decide them."""
+
+    def __init__(self, first: Node) -> None:
+        self.connections: list[tuple[Node, Node, list[tuple[str, str]]]] = []
+        self.latest = dict.fromkeys(_files_of(first), first)
+
+    def connect(self, source: Node, target: Node, fields: list[tuple[str, str]]) -> None:
+        self.connections.append((source, target, fields))
+
+    def append(self, node: Node) -> None:
+        """Give a node the latest of each thing that it takes, and make its own outputs the latest."""
+        accepted = node.interface.input_spec.class_trait_names()
+        for field, source in self.latest.items():
+            if trait_for(field) in accepted:
+                self.connect(source, node, [(field, trait_for(field))])
+        self.latest |= dict.fromkeys(_files_of(node), node)
+
+    def gather_records(self, sources: list[Node], target: Node) -> None:
+        merge = ContentNode(Merge(len(sources)), f"records_for_{target.name}")
+        for number, source in enumerate(sources, 1):
+            self.connect(source, merge, [("record_file", f"in{number}")])
+        self.connect(merge, target, [("out", "in_records")])
+
+
+def _files_of(node: Node) -> list[str]:
+    return [name for name in node.interface.output_spec.class_trait_names() if name.endswith("_file")]

@@ -1,0 +1,83 @@
+"""The graph that Nipype's plugins execute for a study."""
+
+import hashlib
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+from nipype import config as nipype_config
+from nipype.pipeline.engine import generate_expanded_graph
+from nipype.pipeline.engine.utils import merge_dict
+
+from restore_nipype.io.result_set import ResultSet
+from restore_nipype.io.scan_files import ScanFiles
+from restore_nipype.workflows.dti import build_dti_wf
+from restore_nipype.workflows.nodes import ContentNode, series_size
+from restore_nipype.workflows.templates import Template
+
+
+@dataclass(frozen=True)
+class Scan:
+    files: ScanFiles
+    results: ResultSet
+
+    @property
+    def work_name(self) -> str:
+        """A name that Nipype accepts, and that two scans called dwi.nii.gz do not share."""
+        place = hashlib.sha256(os.fsencode(self.files.dwi)).hexdigest()[:8]
+        return f"{re.sub('[^A-Za-z0-9_-]', '_', self.results.prefix)[:60]}_{place}"
+
+
+def execution_config(poll_seconds: float) -> dict[str, Any]:
+    """Return Nipype's configuration, less what a user's own could do to harm a study."""
+    ours = {
+        "crashfile_format": "txt",
+        "create_report": "false",
+        "poll_sleep_duration": str(poll_seconds),
+        "remove_node_directories": "false",
+        "stop_on_first_crash": "false",
+    }
+    return merge_dict(nipype_config._sections, {"execution": ours})
+
+
+def study_graph(
+    scans: Sequence[Scan],
+    template: Template,
+    work_dir: Path,
+    config: dict[str, Any],
+    *,
+    num_threads: int,
+    overwrite: bool,
+) -> nx.DiGraph:
+    """Return the nodes of every scan, ready to run.
+
+    ``Workflow.run`` would prepare the same graph, but copies every node twice and takes time that grows with
+    the square of the number of nested workflows.
+    """
+    study = nx.DiGraph()
+    for scan in scans:
+        workflow = build_dti_wf(template, scan.work_name, num_threads, overwrite)
+        workflow.get_node("inputnode").inputs.trait_set(
+            dwi_file=scan.files.dwi,
+            bval_file=scan.files.bval,
+            bvec_file=scan.files.bvec,
+            mask_file=scan.files.mask,
+            sidecar_file=list(scan.files.sidecars),
+            output_dir=scan.results.folder,
+            prefix=scan.results.prefix,
+        )
+        graph = generate_expanded_graph(workflow._graph)
+        crashes = {"execution": {"crashdump_dir": str(work_dir / scan.work_name)}}
+        n_values = series_size(scan.files.dwi)
+        node: ContentNode
+        for index, node in enumerate(graph, len(study)):
+            node.config = merge_dict(merge_dict(config, crashes), node.config)
+            node.base_dir, node.index = str(work_dir), index
+            node.expect_series(n_values)
+        workflow._configure_exec_nodes(graph)
+        study.update(graph)
+    return study

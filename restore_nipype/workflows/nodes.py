@@ -1,0 +1,144 @@
+"""The node that runs our interfaces. It keeps its own rules for caching in whatever workflow it is nested."""
+
+import hashlib
+import json
+import math
+import re
+import traceback
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from nipype import Node
+from nipype.pipeline.engine.nodes import NodeExecutionError
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.io.digests import sha256
+from restore_nipype.io.nifti import open_image
+
+_TYPICAL_VALUES = 128 * 128 * 70 * 70  # of a series, until the real one is known
+_SEAL = "_outputs.json"
+_INPUT_ERROR = f"{InputError.__module__}.{InputError.__name__}: "
+
+
+class ContentNode(Node):
+    """A node that is cached by the content of its input files, and only while its outputs are untouched.
+
+    ``memory`` is the GB that it needs for any series, and the further copies of the series that it holds.
+    """
+
+    def __init__(
+        self, interface: Any, name: str, *, n_procs: int = 1, memory: tuple[float, float] | None = None
+    ) -> None:
+        super().__init__(interface, name=name, n_procs=n_procs, run_without_submitting=memory is None)
+        # Which outputs are connected must not enter the hash, or changing a later stage would rerun this one.
+        self.config = {"execution": {"remove_unnecessary_outputs": "false"}}
+        self._memory = memory
+        self._traceback: list[str] | None = None  # as Nipype's distributed plugins set it
+        self.expect_series(_TYPICAL_VALUES)
+
+    def expect_series(self, n_values: int) -> None:
+        if self._memory:
+            self._mem_gb = self._memory[0] + self._memory[1] * n_values * 4 / 2**30
+
+    @property
+    def mem_gb_runtime(self) -> float:
+        """MultiProc asks for this once the inputs exist."""
+        if self._memory and not self._ram_estimated:
+            self._ram_estimated = True
+            with suppress(Exception):  # running the node will say what is wrong
+                self._get_inputs()
+                self.expect_series(series_size(self.inputs.in_file))
+        return self.mem_gb
+
+    @property
+    def failure(self) -> str:
+        return "".join(self._traceback or [])
+
+    def forget_result(self) -> None:
+        """A cluster's plugin would take an outdated result for that of a job that never started."""
+        with suppress(OSError):
+            Path(self.output_dir(), f"result_{self.name}.pklz").unlink()
+
+    def run(self, updatehash: bool = False) -> Any:
+        try:
+            return super().run(updatehash=updatehash)
+        except Exception as error:
+            self._traceback = traceback.format_exception(error)
+            raise
+
+    def _get_hashval(self) -> tuple[Any, str]:
+        self._get_inputs()
+        if self._hashvalue is None:
+            given = sorted(self.inputs.get_traitsfree().items())
+            self._hashed_inputs = [
+                (name, _by_content(value) if name.startswith("in_") else value)
+                for name, value in given
+                if not self.inputs.trait(name).nohash
+            ]
+            if hasattr(self.interface, "unnamed_inputs"):
+                self._hashed_inputs.append(("unnamed_inputs", repr(self.interface.unnamed_inputs())))
+            text = json.dumps(self._hashed_inputs, sort_keys=True)
+            self._hashvalue = hashlib.sha256(text.encode()).hexdigest()[:32]
+        return self._hashed_inputs, self._hashvalue
+
+    def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        """Unlike Nipype's own, notice lost or changed outputs, and allow brackets in the folder's path."""
+        folder = Path(self.output_dir())
+        try:
+            seal = json.loads((folder / _SEAL).read_bytes())
+            is_current = (
+                all(_signature(path) == signature for path, signature in seal.items())
+                and (folder / f"_0x{self._get_hashval()[1]}.json").exists()
+            )
+        except (OSError, ValueError):
+            is_current = False
+        return is_current, is_current
+
+    def _run_command(self, execute: bool, copyfiles: bool = True) -> Any:
+        try:
+            result = super()._run_command(execute, copyfiles)
+        except NodeExecutionError:
+            # Nipype turns whatever an interface raises into text, Ctrl-C included.
+            text = self.result.runtime.traceback
+            if re.search("^KeyboardInterrupt$", text, re.MULTILINE):
+                raise KeyboardInterrupt from None
+            if message := input_error_in(text):
+                raise InputError(message) from None
+            raise
+        if execute:
+            folder = Path(self.output_dir())
+            made = set(_files_in(result.outputs.get_traitsfree().values())) - self._passed_on(result)
+            paths = [str(folder / f"result_{self.name}.pklz"), *sorted(made)]
+            (folder / _SEAL).write_text(json.dumps({path: _signature(path) for path in paths}))
+        return result
+
+    def _passed_on(self, result: Any) -> set[str]:
+        """Return the user's own files among the outputs: touching them must rerun nothing."""
+        return {file["path"] for file in getattr(result.outputs, "hashed_inputs", [])}
+
+
+def series_size(path: str | Path) -> int:
+    with warnings.catch_warnings(action="ignore"), open_image(path) as image:
+        return math.prod(image.shape)
+
+
+def input_error_in(trace: str) -> str | None:
+    """Return the message of the InputError that ends a traceback, if one does."""
+    _, found, message = f"\n{trace}".rpartition(f"\n{_INPUT_ERROR}")
+    return message.strip() if found and "\nTraceback (most recent call last)" not in message else None
+
+
+def _by_content(value: Any) -> Any:
+    return [_by_content(item) for item in value] if isinstance(value, list) else sha256(value)
+
+
+def _files_in(values: Any) -> list[str]:
+    items = (item for value in values for item in (value if isinstance(value, list) else [value]))
+    return [item for item in items if isinstance(item, str) and Path(item).is_absolute()]
+
+
+def _signature(path: str) -> list[int]:
+    status = Path(path).stat()
+    return [status.st_size, status.st_mtime_ns]

@@ -1,0 +1,107 @@
+"""Nipype's execution plugins, chosen by name and made ready for a study."""
+
+import math
+import multiprocessing
+import os
+import signal
+import threading
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+from nipype.pipeline import plugins
+from nipype.pipeline.plugins.base import DistributedPluginBase, GraphPluginBase
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.workflows.settings import did_you_mean
+
+LOCAL_PLUGINS = ("Linear", "MultiProc", "LegacyMultiProc")
+
+
+def plugin_class(name: str) -> Any:
+    known = {
+        key.removesuffix("Plugin"): value for key, value in vars(plugins).items() if key.endswith("Plugin")
+    }
+    usable = [
+        key for key, value in known.items() if key == "Linear" or issubclass(value, DistributedPluginBase)
+    ]
+    if name in usable:
+        return _MultiProcPlugin if name == "MultiProc" else known[name]
+    if name in known and issubclass(known[name], GraphPluginBase):
+        cause = "returns before its jobs have run, so failures could not be reported."
+    else:
+        spelling = {key.lower(): key for key in usable}
+        hint = (
+            f" Did you mean {spelling[name.lower()]}?"
+            if name.lower() in spelling
+            else did_you_mean(name, usable)
+        )
+        cause = f"is not one of Nipype's.{hint}"
+    raise InputError(f"The plugin {name} {cause} Choose from {', '.join(sorted(usable))}.")
+
+
+def request_resources(node: Any, plugin_args: dict[str, Any]) -> None:
+    """Have SLURM reserve what a node needs, except where the user's own arguments speak."""
+    theirs = f"{plugin_args.get('sbatch_args', '')} {plugin_args.get('template', '')}"
+    ours = [] if "--mem" in theirs else [f"--mem={math.ceil(node.mem_gb * 1024)}M"]
+    if "--cpus-per-task" not in theirs and "-c" not in theirs.split():
+        ours.append(f"--cpus-per-task={node.n_procs}")
+    node.plugin_args = {"sbatch_args": " ".join(ours)}
+
+
+class _MultiProcPlugin(plugins.MultiProcPlugin):
+    """MultiProc that finishes scans in order, and neither hangs on a dead worker nor leaves one behind."""
+
+    def __init__(self, plugin_args: dict[str, Any]) -> None:
+        super().__init__(plugin_args)
+        self._renew_pool()
+
+    def _renew_pool(self) -> None:
+        self.pool.shutdown(wait=False)
+        context = multiprocessing.get_context(self.plugin_args.get("mp_context"))
+        self.pool: ProcessPoolExecutor = ProcessPoolExecutor(self.processors, context, _start_worker)
+
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        others = set(multiprocessing.active_children())
+        try:
+            super().run(graph, config, updatehash)
+        finally:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.kill()
+                worker.join()
+
+    def _sort_jobs(self, jobids: Any, scheduler: Any = None) -> Any:
+        # Taking every scan through each stage in turn would need scratch space for all of them at once.
+        return super()._sort_jobs(sorted(jobids, key=lambda job: self.procs[job].index), scheduler)
+
+    def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        try:
+            return super()._submit_job(node, updatehash)
+        except BrokenProcessPool:
+            self._renew_pool()
+            return super()._submit_job(node, updatehash)
+
+    def _async_callback(self, args: Any) -> None:
+        """Results are taken from the futures, which also hold what a worker failed to report."""
+
+    def _get_result(self, taskid: int) -> dict[str, Any] | None:
+        future = self._task_obj[taskid]
+        if not future.done():
+            return None
+        if error := future.exception():
+            return {"result": None, "traceback": traceback.format_exception(error)}
+        return future.result()
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """An orphan would hold its parent's locks for ever."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -1,0 +1,221 @@
+"""Running scans to their results: what can be skipped, where scratch goes, and how each one ended."""
+
+import errno
+import logging
+import os
+import re
+import resource
+import shutil
+import traceback
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+from restore_nipype import interfaces
+from restore_nipype.core.errors import InputError
+from restore_nipype.io.locks import locked
+from restore_nipype.io.products import PROVENANCE
+from restore_nipype.io.provenance import Provenance, Recipe, read_provenance
+from restore_nipype.workflows.dti import PUBLISH, STEPS, stages_for
+from restore_nipype.workflows.graph import Scan, execution_config, study_graph
+from restore_nipype.workflows.nodes import ContentNode, input_error_in
+from restore_nipype.workflows.plugins import LOCAL_PLUGINS, plugin_class, request_resources
+from restore_nipype.workflows.templates import Template
+
+_SCRATCH = ".work"  # in the output folder, which has room, is shared by a cluster, and is found again
+_LABELS = {step.node: step.label for step in (*STEPS.values(), PUBLISH)}
+_NO_SPACE = (f"[Errno {errno.ENOSPC}]", f"[Errno {errno.EDQUOT}]")
+_SAFE_IN_JOB_SCRIPTS = re.compile(r"[\w/.+@=,:-]+")
+_log = logging.getLogger("nipype.workflow")
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How to run. None of it changes the results."""
+
+    output_dir: Path
+    nprocs: int
+    work_dir: Path | None = None
+    plugin: str | None = None
+    plugin_args: dict[str, Any] = field(default_factory=dict)
+    overwrite: bool = False
+    skip_finished: bool = True
+
+    @property
+    def scratch(self) -> Path:
+        return (self.work_dir or self.output_dir / _SCRATCH).resolve()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A scan's provenance, or why it has none."""
+
+    name: str
+    provenance: Provenance | None = None
+    was_finished: bool = False
+    error: str = ""
+    is_bad_input: bool = False
+
+
+class Listener(Protocol):
+    def waiting(self, scan: str) -> None: ...
+    def stage_started(self, scan: str, label: str) -> None: ...
+    def stage_ended(self, scan: str, label: str, was_cached: bool) -> None: ...
+    def scan_ended(self, outcome: Outcome) -> None: ...
+
+
+def recipe_for(scan: Scan, template: Template) -> Recipe:
+    versions = {
+        stage: getattr(interfaces, stage)._algorithm_version for stage in stages_for(template.settings)
+    }
+    return Recipe(scan.files.hashed(), template.settings, versions)
+
+
+def check_execution(execution: Execution) -> None:
+    if execution.plugin:
+        plugin_class(execution.plugin)
+    if execution.plugin not in (None, *LOCAL_PLUGINS) and not _SAFE_IN_JOB_SCRIPTS.fullmatch(
+        str(execution.scratch)
+    ):
+        raise InputError(
+            f"{execution.scratch}: Nipype's job scripts cannot quote this path. Give a --work-dir without "
+            "spaces, quotes or brackets; inputs and outputs may have them."
+        )
+
+
+def run_study(
+    scans: Sequence[Scan], template: Template, execution: Execution, listener: Listener
+) -> list[Outcome]:
+    """Run every scan; one that fails does not stop the others."""
+    plugin = execution.plugin or ("MultiProc" if min(len(scans), execution.nprocs) > 1 else "Linear")
+    batches = [[scan] for scan in scans] if plugin == "Linear" else [list(scans)]
+    try:
+        return [
+            outcome
+            for batch in batches
+            for outcome in _Batch(template, execution, plugin, listener).run(batch)
+        ]
+    finally:
+        if not execution.work_dir:
+            with suppress(OSError):
+                execution.scratch.rmdir()
+
+
+class _Batch:
+    """Scans that share one graph."""
+
+    def __init__(self, template: Template, execution: Execution, plugin: str, listener: Listener) -> None:
+        self._template, self._execution, self._plugin, self._listener = template, execution, plugin, listener
+        self._pending: dict[str, Scan] = {}
+        self._outcomes: dict[str, Outcome] = {}
+        self._failed: dict[str, ContentNode] = {}
+        self._computing: set[str] = set()
+
+    def run(self, scans: Sequence[Scan]) -> list[Outcome]:
+        _allow_open_files(len(scans))
+        with ExitStack() as locks:
+            for scan in sorted(
+                scans, key=lambda scan: scan.work_name
+            ):  # one order for all, or two could deadlock
+                on_wait = partial(self._listener.waiting, scan.results.prefix)
+                locks.enter_context(locked(self._execution.scratch / f"{scan.work_name}.lock", on_wait))
+                self._admit(scan)
+            if self._pending:
+                self._execute()
+        return [self._outcomes[scan.work_name] for scan in scans]
+
+    def _admit(self, scan: Scan) -> None:
+        name = scan.results.prefix
+        try:
+            earlier = scan.results.finished(recipe_for(scan, self._template), self._execution.overwrite)
+        except InputError as error:
+            self._end(scan, Outcome(name, error=str(error), is_bad_input=True))
+            return
+        if earlier and self._execution.skip_finished:
+            self._end(scan, Outcome(name, earlier, was_finished=True))
+        else:
+            self._pending[scan.work_name] = scan
+
+    def _execute(self) -> None:
+        execution, scans = self._execution, list(self._pending.values())
+        arguments = {"n_procs": execution.nprocs, "raise_insufficient": False, **execution.plugin_args}
+        is_local = self._plugin in LOCAL_PLUGINS
+        threads = max(1, arguments["n_procs"] // len(scans)) if is_local else execution.nprocs
+        # Each poll looks at every node, and on a cluster asks the scheduler about every job.
+        config = execution_config(poll_seconds=min(0.02 + 0.002 * len(scans), 2) if is_local else 2)
+        graph = study_graph(
+            scans,
+            self._template,
+            execution.scratch,
+            config,
+            num_threads=threads,
+            overwrite=execution.overwrite,
+        )
+        if self._plugin == "SLURM":
+            os.environ.setdefault("LOGNAME", "user")  # Nipype names its jobs after it
+            for node in graph:
+                request_resources(node, arguments)
+        trace = ""
+        try:
+            runner = plugin_class(self._plugin)(plugin_args=arguments | {"status_callback": self._on_status})
+            runner.run(graph, config=config)
+        except Exception:
+            trace = traceback.format_exc()
+            _log.error("%s", trace)
+        for name, scan in list(self._pending.items()):
+            node = self._failed.get(name)
+            self._end(scan, self._explain(scan, node, (node and node.failure) or trace))
+
+    def _on_status(self, node: ContentNode, status: str) -> None:
+        scan = self._pending[node._hierarchy]
+        if status == "exception":
+            self._failed.setdefault(scan.work_name, node)
+        elif node.name not in _LABELS:
+            return
+        elif status == "start" and not node.is_cached()[0]:
+            node.forget_result()
+            self._computing.add(node.fullname)
+            self._listener.stage_started(scan.results.prefix, _LABELS[node.name])
+        elif status == "end":
+            self._listener.stage_ended(
+                scan.results.prefix, _LABELS[node.name], node.fullname not in self._computing
+            )
+            if node.name == PUBLISH.node:
+                self._end(scan, Outcome(scan.results.prefix, read_provenance(scan.results.path(PROVENANCE))))
+
+    def _explain(self, scan: Scan, node: ContentNode | None, trace: str) -> Outcome:
+        name = scan.results.prefix
+        if message := input_error_in(trace):
+            scratch_file = re.escape(str(self._execution.scratch / scan.work_name)) + r"/\w+/dwi\.nii"
+            return Outcome(
+                name, error=re.sub(scratch_file, lambda _: str(scan.files.dwi), message), is_bad_input=True
+            )
+        if any(sign in trace for sign in _NO_SPACE):
+            return Outcome(name, error="The disk is full. Free some space and give the same command again.")
+        cause = trace.strip().rpartition("\n")[2].strip()
+        if "BrokenProcessPool" in cause:
+            cause = (
+                "a worker was killed, perhaps for lack of memory. Lower --nprocs and give the command again."
+            )
+        stage = _LABELS.get(node.name, node.name) if node else "Nipype"
+        return Outcome(name, error=f"{scan.files.dwi}: {stage} failed: {cause}")
+
+    def _end(self, scan: Scan, outcome: Outcome) -> None:
+        self._pending.pop(scan.work_name, None)
+        self._outcomes[scan.work_name] = outcome
+        # After a fault the scratch stays, for the same command to resume from.
+        if not self._execution.work_dir and (outcome.provenance or outcome.is_bad_input):
+            shutil.rmtree(self._execution.scratch / scan.work_name, ignore_errors=True)
+        self._listener.scan_ended(outcome)
+
+
+def _allow_open_files(n_locks: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = n_locks + 512
+    if soft != resource.RLIM_INFINITY and soft < needed:
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (needed if hard == resource.RLIM_INFINITY else min(needed, hard), hard)
+        )

@@ -1,0 +1,125 @@
+"""Templates: settings in versioned TOML files, each of which extends another."""
+
+import json
+import textwrap
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.io.files import naming
+from restore_nipype.io.provenance import Settings
+from restore_nipype.io.text import read_text
+from restore_nipype.workflows import settings as known
+
+_FORMAT_VERSION = 1
+_MAX_BYTES = 2**20
+_HEADER = ("format_version", "extends", "description")
+_BUILT_IN = Path(__file__).with_name("builtin")
+BUILT_IN_NAMES = ("default", "preterm", "high-b", "fit-only", "morris-0", "morris-1", "morris-2")
+
+
+@dataclass(frozen=True)
+class Template:
+    """``settings`` holds every setting, checked."""
+
+    name: str
+    description: str
+    settings: Settings
+
+    def changed(self, changes: Mapping[str, Any]) -> "Template":
+        return replace(self, settings=known.changed(self.settings, changes, Path()))
+
+
+def load_template(source: str | Path) -> Template:
+    """Load a built-in template by its name, or any other by its path."""
+    return _load(source, Path(), ())
+
+
+def _load(source: str | Path, folder: Path, children: tuple[Path, ...]) -> Template:
+    path = _locate(source, folder, children)
+    if path.resolve() in [child.resolve() for child in children]:
+        raise InputError(f"{children[-1]}: it extends {path}, which leads back to it. Break the circle.")
+    content = _parse(path)
+    parent = content.pop("extends", "default")
+    description = content.pop("description", "")
+    if path == _BUILT_IN / "default.toml":
+        inherited = known.default_settings()
+    else:
+        inherited = _load(parent, path.parent, (*children, path)).settings
+    with naming(path):
+        settings = known.changed(inherited, content, path.parent)
+    return Template(path.stem if path.parent == _BUILT_IN else path.name, description, settings)
+
+
+def _locate(source: str | Path, folder: Path, children: tuple[Path, ...]) -> Path:
+    if source in BUILT_IN_NAMES:
+        return _BUILT_IN / f"{source}.toml"
+    path = folder / Path(source).expanduser()
+    if path.exists() or path.is_symlink():
+        return path
+    place = f"{children[-1]}: it extends {source}, but that" if children else str(source)
+    raise InputError(
+        f"{place} is neither a file nor a built-in template."
+        f"{known.did_you_mean(str(source), BUILT_IN_NAMES)} The built-in ones are {', '.join(BUILT_IN_NAMES)}."
+    )
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, _MAX_BYTES)
+    with naming(path):
+        try:
+            content = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f'not valid TOML: {error}. Text needs straight quotes: method = "nlls".'
+            ) from None
+        version = content.pop("format_version", _FORMAT_VERSION)
+        if version != _FORMAT_VERSION:
+            raise InputError(
+                f"its format_version is {version!r}, and this release reads {_FORMAT_VERSION}. Correct it, "
+                "or upgrade restore-nipype."
+            )
+        for key, value in content.items():
+            if key in _HEADER and not isinstance(value, str):
+                raise InputError(f"{key} takes text in quotes, not {value!r:.80}.")
+            if (
+                key not in _HEADER
+                and not isinstance(value, dict)
+                and (hint := known.did_you_mean(key, _HEADER))
+            ):
+                raise InputError(f"there is no key {key}.{hint}")
+            if isinstance(value, dict) and (misplaced := sorted(value.keys() & set(_HEADER))):
+                raise InputError(f"{misplaced[0]} stands under [{key}]. Move it above the first section.")
+    return content
+
+
+def as_toml(template: Template) -> str:
+    """Return a template that states every setting with its meaning, and so needs no other."""
+    lines = [f"format_version = {_FORMAT_VERSION}", f"description = {_literal(template.description)}"]
+    for name, keys in known.schema().items():
+        lines += ["", f"# {known.SECTIONS[name].description}", f"[{name}]"]
+        for key, setting in keys.items():
+            meaning = f"{setting.meaning} ({setting.allowed})"
+            lines += textwrap.wrap(meaning, 100, initial_indent="# ", subsequent_indent="# ")
+            lines.append(f"{key} = {_literal(template.settings[name][key])}")
+    return "\n".join(lines) + "\n"
+
+
+def _literal(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)  # valid TOML too
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """Split ``section.key=value``. The value is read as TOML if it can be, and else as text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise InputError(f"{text} gives no value. Write section.key=value, for example fit.method=nlls.")
+    try:
+        return key, tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")[
+            "value"
+        ]
+    except (ValueError, RecursionError):
+        return key, value.strip("[]") if value.startswith("[") and value.endswith("]") else value
