@@ -41,7 +41,8 @@ class Grid:
 
 
 def grid_from_header(header: nib.Nifti1Header, shape: tuple[int, int, int], path: Path) -> Grid:
-    affine, qform_code, sform_code = _choose_affine(header, shape, path)
+    with np.errstate(invalid="ignore"):  # a damaged header holds NaNs, which are judged as such
+        affine, qform_code, sform_code = _choose_affine(header, shape, path)
     # Outputs hold the affine in single precision, and every stage must see the same one.
     affine = affine.astype(np.float32).astype(float)
     units = int(header["xyzt_units"]) & 0xFF
