@@ -6,6 +6,7 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
 from restore_nipype.core.errors import InputError
+from restore_nipype.core.fit.metrics import TensorMaps
 from restore_nipype.interfaces._base import Facts, SeriesInputs, Stage, StageOutputs
 from restore_nipype.io.files import image_stem
 from restore_nipype.io.images import read_flags, read_mask, read_on_grid
@@ -58,7 +59,8 @@ class QualityReport(Stage):
 
     Example::
 
-        QualityReport(in_file="dwi.nii.gz", in_mask="mask.nii", in_tensor="tensor.nii").run().outputs.report_file
+        report = QualityReport(in_file="dwi.nii.gz", in_mask="mask.nii", in_tensor="tensor.nii")
+        report.run().outputs.report_file
     """
 
     input_spec = _Inputs
@@ -83,7 +85,7 @@ class QualityReport(Stage):
         return Evidence(
             series=series,
             mask=read_mask(self.inputs.in_mask, series.grid),
-            tensor=tensor,
+            maps=TensorMaps(tensor),
             slice_axis=slice_axis,
             lost=self._read_lost(series),
             raw=self._read_raw(series),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from restore_nipype.core.fit.metrics import TensorMaps
 from restore_nipype.io.records import StageRecord
 from restore_nipype.io.series import Series
 
@@ -12,11 +13,11 @@ Table = dict[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Maps are on the grid of ``series``, the one that was fitted. None stands for a stage that did not run."""
+    """Maps are on the grid of ``series``, which was fitted. None stands for a stage that did not run."""
 
     series: Series
     mask: np.ndarray
-    tensor: np.ndarray
+    maps: TensorMaps
     slice_axis: int
     raw: Series | None = None
     sigma: np.ndarray | None = None

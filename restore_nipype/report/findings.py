@@ -9,16 +9,15 @@ from scipy import ndimage
 from restore_nipype.core.errors import DataWarning
 from restore_nipype.core.fit import fit_tensor
 from restore_nipype.core.fit.options import Status
-from restore_nipype.core.gradients import Gradients
+from restore_nipype.report.dark_slices import Slicer, blank_areas, dark_among_volumes
 from restore_nipype.report.evidence import Evidence, Table
 
 Figures = dict[str, float | int | None]
 
-_JUDGED_AREA = 0.25  # of the fullest slice; in smaller ones a single tract can set the mean
-_DARK_AMONG_VOLUMES = 0.7
-_DARK_AMONG_SLICES = 0.5  # stricter, as anatomy changes from slice to slice
 _HIGHEST_FA, _HIGHEST_MD = 0.95, 4e-3  # beyond any tissue, and beyond free water at body heat
 _TENSOR_DIRECTIONS = 6
+# True of every scan in a high-b study, so it is shown but says nothing of this one.
+_OF_THE_PROTOCOL = "tensor model is stretched"
 _NMSR_VOXELS = 10_000  # enough for a histogram
 
 
@@ -38,23 +37,18 @@ class Findings:
 def examine(evidence: Evidence, n_threads: int = 1) -> Findings:
     gradients, mask = evidence.series.gradients, evidence.mask
     weighted = ~gradients.is_b0
-    voxels = np.nonzero(mask.T)[::-1]  # in storage order
-    slices, n_slices = voxels[evidence.slice_axis], mask.shape[evidence.slice_axis]
-    areas = np.bincount(slices, minlength=n_slices)
-
-    def slice_means(volume: np.ndarray) -> np.ndarray:
-        return np.bincount(slices, volume, n_slices) / np.maximum(areas, 1)
-
-    levels = np.array([slice_means(volume[mask.T]) for volume in evidence.series.data.T])
-    dark = _dark_slices(levels, areas, gradients)
-    lost = dark[:, slices]
+    brain = Slicer(mask, evidence.slice_axis)
+    blank = blank_areas(evidence.series, mask, evidence.slice_axis)
+    areas = np.maximum(brain.areas, blank)
+    dark = dark_among_volumes(evidence.series, brain) | np.outer(weighted, blank > 0)
+    lost = dark[:, brain.slices]
     if evidence.lost is not None:
-        lost |= np.array([volume[mask.T] for volume in evidence.lost.T])
-    by_slice = np.maximum([slice_means(volume) for volume in lost], evidence.by_slice("outlier_share"))
+        lost |= np.array([brain.take(volume.T) for volume in evidence.lost.T])
+    by_slice = np.max([[brain.means(row) for row in lost], dark, evidence.by_slice("outlier_share")], axis=0)
     rejected = evidence.by_slice("outlier") > 0
     by_volume = by_slice @ areas / areas.sum()
     kept = np.zeros(mask.shape)
-    kept[voxels] = (~lost[weighted]).sum(axis=0)
+    kept.T[mask.T] = (~lost[weighted]).sum(axis=0)
     if evidence.kept is not None:
         kept = np.minimum(kept, evidence.kept)
     undetermined = kept < _TENSOR_DIRECTIONS
@@ -76,37 +70,16 @@ def examine(evidence: Evidence, n_threads: int = 1) -> Findings:
         "orp_mean": None if evidence.orp is None else evidence.orp[mask].mean(),
         **_tensor_figures(evidence),
         **_motion_figures(evidence.confounds),
-        "warnings": len(evidence.warnings),
+        "warnings": sum(_OF_THE_PROTOCOL not in warning for warning in evidence.warnings),
     }
     rounded = {name: _rounded(value) for name, value in figures.items()}
     return Findings(rounded, np.where(areas > 0, by_slice, np.nan), by_volume, rejected, dark, kept, nmsr)
-
-
-def fa_and_md(tensor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    tensor = tensor.astype(float)
-    md = tensor[..., [0, 3, 5]].mean(axis=-1)
-    squares = tensor**2 @ (1, 2, 2, 1, 2, 1)
-    return np.sqrt(1.5 * np.maximum(squares - 3 * md**2, 0) / np.maximum(squares, 1e-30)).clip(0, 1), md
 
 
 def _rounded(value: float | None) -> float | int | None:
     if value is None or isinstance(value, int):
         return value
     return float(f"{value:.4g}") if np.isfinite(value) else None
-
-
-def _dark_slices(levels: np.ndarray, areas: np.ndarray, gradients: Gradients) -> np.ndarray:
-    """Find dropouts from slices' mean signal alone.
-
-    Once about half the data are bad, a robust fit takes them for noise and rejects little. So this check
-    relies on neither the fit nor sigma, and compares with the upper quartile rather than the median.
-    """
-    dark = np.zeros(levels.shape, bool)
-    for volumes in (np.flatnonzero(gradients.is_b0), *gradients.shells()):
-        usual = np.percentile(levels[volumes], 75, axis=0)
-        beside = ndimage.grey_closing(usual, size=5, mode="nearest")
-        dark[volumes] = levels[volumes] < np.maximum(_DARK_AMONG_VOLUMES * usual, _DARK_AMONG_SLICES * beside)
-    return dark & (areas >= _JUDGED_AREA * areas.max())
 
 
 def _snr(evidence: Evidence) -> float | None:
@@ -120,7 +93,7 @@ def _snr(evidence: Evidence) -> float | None:
 
 
 def _nmsr(evidence: Evidence, n_threads: int) -> dict[str, np.ndarray]:
-    """Return the fit's NMSR, and that of plain least squares on the uncorrected series with the same sigma."""
+    """Return the fit's NMSR, and that of plain least squares on the raw series, with one sigma."""
     if evidence.nmsr is None or not (known := evidence.mask & (evidence.nmsr > 0)).any():
         return {}
     after = {"after": evidence.nmsr[known]}
@@ -147,7 +120,9 @@ def _nmsr(evidence: Evidence, n_threads: int) -> dict[str, np.ndarray]:
 def _tensor_figures(evidence: Evidence) -> Figures:
     # The mask's rim is partly skull and air, where no tensor is plausible.
     inner = ndimage.binary_erosion(evidence.mask, border_value=1)
-    fa, md = fa_and_md(evidence.tensor[inner if inner.any() else evidence.mask])
+    fa, md = (
+        image[inner if inner.any() else evidence.mask] for image in (evidence.maps.fa, evidence.maps.md)
+    )
     plausible = (fa <= _HIGHEST_FA) & (md > 0) & (md <= _HIGHEST_MD)
     return {"fa_median": np.median(fa), "md_median": np.median(md), "implausible_share": 1 - plausible.mean()}
 

@@ -12,16 +12,16 @@ _REFERENCES = {
     "rejection. Magn Reson Med 2005;53:1088-1095.",
     "Chang, Walker and Pierpaoli": "Chang LC, Walker L, Pierpaoli C. Making the robust tensor estimation "
     'approach: "RESTORE" more robust. Conference abstract.',
-    "Garyfallidis et al., 2014": "Garyfallidis E, et al. DIPY, a library for the analysis of diffusion MRI data. "
-    "Front Neuroinform 2014;8:8.",
+    "Garyfallidis et al., 2014": "Garyfallidis E, et al. DIPY, a library for the analysis of diffusion MRI "
+    "data. Front Neuroinform 2014;8:8.",
     "Gorgolewski et al., 2011": "Gorgolewski K, et al. Nipype: a flexible, lightweight and extensible "
     "neuroimaging data processing framework in Python. Front Neuroinform 2011;5:13.",
-    "Morris et al.": "Morris D, Nossin-Manor R, Taylor MJ, Sled JG. Combining registration and outlier rejection "
-    "in preterm DTI data. Conference abstract.",
+    "Morris et al.": "Morris D, Nossin-Manor R, Taylor MJ, Sled JG. Combining registration and outlier "
+    "rejection in preterm DTI data. Conference abstract.",
     "Pannek et al.": "Pannek K, Raffelt D, Bell C, Mathias J, Rose S. Outlier detection for high b-value "
     "diffusion data. Conference abstract.",
-    "Rohde et al., 2004": "Rohde GK, et al. Comprehensive approach for correction of motion and distortion in "
-    "diffusion-weighted MRI. Magn Reson Med 2004;51:103-114.",
+    "Rohde et al., 2004": "Rohde GK, et al. Comprehensive approach for correction of motion and distortion "
+    "in diffusion-weighted MRI. Magn Reson Med 2004;51:103-114.",
 }
 _ESTIMATORS = {
     "ols": "ordinary least squares on the log signal",
@@ -78,25 +78,25 @@ def _motion(record: StageRecord) -> str:
     if settings["eddy"] == "none":
         return f"{refined}."
     order = "second" if settings["eddy"] == "quadratic" else "first"
-    return f"{refined}, with a {order}-order eddy-current field along the phase-encoding axis (Rohde et al., 2004)."
+    return f"{refined}, with a {order}-order eddy-current field (Rohde et al., 2004)."
 
 
 def _slices(record: StageRecord) -> str:
     if record.settings["method"] == "in-plane":
         return "Each slice was aligned rigidly, within its plane, to the mean weighted image (Morris et al.)."
-    return "Motion within volumes was estimated as a rigid 3-D pose for each slice, against the predicted signal."
+    return "Motion within volumes was estimated as a rigid 3-D pose for each slice."
 
 
 def _replacement(record: StageRecord) -> str:
     if record.settings["method"] == "restore":
         text = (
-            "Outliers were found in each unresampled slice by RESTORE (Chang et al., 2005), with the other data "
-            "aligned to it, and replaced from the tensor (Morris et al.)."
+            "Outliers were found in each unresampled slice by RESTORE (Chang et al., 2005), with the other "
+            "data aligned to it, and replaced from the tensor (Morris et al.)."
         )
     else:
         text = (
-            "Dropouts were found in the unresampled slices and replaced by the signal predicted from the other "
-            f"volumes; {_count(record.facts['outlier_slices'], 'whole slice')} replaced."
+            "Dropouts were found in the unresampled slices and replaced by the signal predicted from the "
+            f"other volumes; {_count(record.facts['outlier_slices'], 'whole slice')} replaced."
         )
     dropped = len(record.facts["dropped_volumes"])
     return (
@@ -106,8 +106,8 @@ def _replacement(record: StageRecord) -> str:
 
 def _resampling(record: StageRecord) -> str:
     return (
-        f"The series was resampled once, with {record.settings['interpolation']} interpolation; b-vectors were "
-        "rotated with the head, and each value's variance was adjusted for the interpolation."
+        f"The series was resampled once, with {record.settings['interpolation']} interpolation; b-vectors "
+        "were rotated with the head, and each value's variance was adjusted for the interpolation."
     )
 
 
@@ -118,8 +118,8 @@ def _noise(record: StageRecord) -> str:
 
 def _homor(record: StageRecord) -> str:
     return (
-        "Outliers were found shell by shell with HOMOR (Pannek et al.), as residuals from a spherical harmonic "
-        f"fit beyond {record.settings['threshold']:g} standard deviations of the noise."
+        "Outliers were found shell by shell with HOMOR (Pannek et al.), as residuals from a spherical "
+        f"harmonic fit beyond {record.settings['threshold']:g} standard deviations of the noise."
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from restore_nipype.report import charts
 from restore_nipype.report.evidence import Evidence
-from restore_nipype.report.findings import Findings, fa_and_md
+from restore_nipype.report.findings import Findings
 from restore_nipype.report.markup import write_html
 from restore_nipype.report.methods import methods_text
 from restore_nipype.report.pixels import GREY, HEAT, PAPER_TO_BLUE, colourise, data_url
@@ -70,9 +70,8 @@ def _strip(
 
 
 def _tensor_maps(viewer: Viewer, evidence: Evidence) -> list[Strip]:
-    fa, md = np.zeros((2, *evidence.mask.shape))
-    fa[evidence.mask], md[evidence.mask] = fa_and_md(evidence.tensor[evidence.mask])
-    coloured = [viewer.panel(viewer.colour_fa(evidence.tensor, cut), cut) for cut in viewer.three_planes()]
+    tensor, fa, md = evidence.maps.tensor, evidence.maps.fa, evidence.maps.md
+    coloured = [viewer.panel(viewer.colour_fa(tensor, cut), cut) for cut in viewer.three_planes()]
     return [
         Strip("Colour FA", coloured),
         _strip(viewer, "FA", fa, 1),
@@ -118,7 +117,7 @@ def _before_and_after(
         strip("As acquired", before, findings.rejected_slices[volume] | dark),
         strip("Corrected", after, dark),
     ]
-    if np.array_equal(before, after):
+    if evidence.raw is None:
         strips = [strip("As fitted", after, dark)]
     b = round(evidence.series.gradients.bvals[volume])
     return {"volume": volume, "b": b, "lost": findings.lost_by_volume[volume], "strips": strips}

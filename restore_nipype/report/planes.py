@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel import orientations
 
+from restore_nipype.core.fit.metrics import TensorMaps
 from restore_nipype.core.frames import bvec_to_world
 from restore_nipype.io.images import Grid
-from restore_nipype.report.findings import fa_and_md
 from restore_nipype.report.pixels import data_url
 
 _MARGIN = 0.1  # of the brain's length, to show the scalp
 _BRIGHTEST_FA = 0.8
-_MATRIX = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
 _SIDES = ("PA", "LR", "LR")  # of sagittal, coronal and axial sections
 _NAMES = ("sagittal", "coronal", "axial")
 
@@ -68,9 +67,8 @@ class Viewer:
 
     def colour_fa(self, tensor: np.ndarray, cut: Cut) -> np.ndarray:
         """Return bytes in which red is left-right, green front-back and blue up-down in the scanner."""
-        tensors = np.nan_to_num(self.section(tensor, cut))
-        directions = np.linalg.eigh(tensors[..., _MATRIX])[1][..., -1] @ self._to_world.T
-        colours = np.abs(directions) * fa_and_md(tensors)[0][..., None] / _BRIGHTEST_FA
+        maps = TensorMaps(self.section(tensor, cut))
+        colours = np.abs(maps.v1 @ self._to_world.T) * maps.fa[..., None] / _BRIGHTEST_FA
         return (255 * colours.clip(0, 1) ** 0.8).round().astype(np.uint8)
 
     def panel(

@@ -1,4 +1,4 @@
-"""The figures of a report, their thresholds, and the verdict. The manual takes its table from here."""
+"""The figures of a report, their thresholds, and the verdict."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -97,7 +97,7 @@ FIGURES = {
         "Median normalised mean squared residual of the final fit; about 1 where only noise is left",
         "{:.2f}",
         check=2,
-        concern="The squared residuals are {} times what noise explains: artefacts remain, or sigma is too low",
+        concern="Squared residuals are {} times what noise explains: artefacts remain or sigma is low",
         slack=0.2,
     ),
     "fd_mean": Figure(
@@ -125,7 +125,7 @@ FIGURES = {
     ),
     "warnings": Figure(
         "Warnings",
-        "Different warnings that the stages gave",
+        "Warnings that the stages gave, but for the one about a tensor at high b",
         _COUNT,
         check=0,
         concern="Warnings to read before using the maps: {}",

@@ -1,0 +1,82 @@
+import shutil
+import warnings
+
+import numpy as np
+import pytest
+
+from restore_nipype import DataWarning, fit_tensor
+from restore_nipype.core.mask import brain_mask, mean_images
+from restore_nipype.interfaces import QualityReport
+from restore_nipype.io.images import write_image
+from restore_nipype.io.motion_tables import CONFOUND_COLUMNS, SLICE_COLUMNS
+from restore_nipype.io.series import read_series
+from restore_nipype.io.simulation import write_simulation
+from restore_nipype.io.tables import write_table
+from restore_nipype.report.group import GroupScan
+from restore_nipype.report.qc import Quality, read_qc, write_qc
+from restore_nipype.report.verdict import judge
+
+
+@pytest.fixture(scope="session")
+def fitted(tmp_path_factory):
+    """Return a function that fits a simulated scan, uncorrected, and gives QualityReport's inputs."""
+
+    def fit_scan(scan, axes="LAS"):
+        folder = tmp_path_factory.mktemp("fitted")
+        series = read_series(write_simulation(folder / "scan_dwi.nii", scan, axes).dwi)
+        mask = brain_mask(*mean_images(series.data, series.gradients), series.grid.voxel_sizes)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            fit = fit_tensor(
+                series.data, series.gradients.bvals, series.gradients.bvecs, mask=mask, n_threads=1
+            )
+        names = ("tensor", "sigma", "outliers", "orp", "nmsr", "kept", "status")
+        images = {"mask": mask, **{name: getattr(fit, name) for name in names}}
+        files = {f"in_{k}": write_image(folder / f"{k}.nii", v, series.grid) for k, v in images.items()}
+        return {"in_file": series.path, **files}
+
+    return fit_scan
+
+
+@pytest.fixture(scope="session")
+def still_inputs(fitted, still_scan):
+    return fitted(still_scan)
+
+
+@pytest.fixture(scope="session")
+def report(tmp_path_factory):
+    """Return a function that runs QualityReport and gives its outputs."""
+    return lambda **inputs: QualityReport(**inputs).run(cwd=tmp_path_factory.mktemp("report")).outputs
+
+
+@pytest.fixture(scope="session")
+def still_report(report, still_inputs):
+    return report(**still_inputs)
+
+
+@pytest.fixture
+def motion_tables(tmp_path):
+    """The still scan's tables, had volume 5 jumped 3 mm and its slice 12 been replaced."""
+    volume, index = np.divmod(np.arange(22 * 32), 32)
+    replaced = (volume == 5) & (index == 12)
+    slices = dict.fromkeys(SLICE_COLUMNS, np.zeros(len(volume)))
+    slices |= {"volume": volume, "slice": index, "time_rank": index, "trans_z": 3.0 * (volume == 5)}
+    slices |= {"outlier": replaced, "outlier_share": replaced}
+    confounds = dict.fromkeys(CONFOUND_COLUMNS, np.zeros(22))
+    confounds["framewise_displacement"] = np.r_[np.nan, 0, 0, 0, 0, 3, 3, np.zeros(15)]
+    return {
+        "in_slices": write_table(tmp_path / "slices.tsv", slices),
+        "in_confounds": write_table(tmp_path / "confounds.tsv", confounds),
+    }
+
+
+@pytest.fixture
+def study(still_report, tmp_path):
+    """Seven scans that differ in SNR; the sixth's is poor, and the last has markup in its name."""
+    names = [*(f"sub-{number}" for number in range(1, 7)), 'sub-7 <img src=x> #?%"é']
+    scans = []
+    for name, snr in zip(names, (30, 28, 31, 100, 29, 9, 32), strict=True):
+        (tmp_path / name).mkdir()
+        figures = read_qc(still_report.qc_file).figures | {"snr_b0": snr}
+        qc_file = write_qc(tmp_path / name / "qc.json", Quality(*judge(figures), figures))
+        scans.append(GroupScan(name, qc_file, shutil.copy(still_report.report_file, tmp_path / name)))
+    return scans
