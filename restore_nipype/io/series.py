@@ -147,9 +147,9 @@ def _repair(data: np.ndarray, gradients: Gradients, dwi: Path) -> None:
     if not data.any():
         raise InputError(f"{dwi}: no voxel has enough finite values for a tensor. Convert the scan again.")
     warnings.warn(
-        f"{dwi}: {filled + emptied} voxels hold NaN or infinite values. In {filled} they were replaced by "
-        f"what the voxel's other values predict; {emptied} had too few others, and were set to zero "
-        "throughout. If they lie in the brain, find the step that wrote them.",
+        f"{dwi}: it holds NaN or infinite values. Voxels filled in from their other values: {filled}. Voxels "
+        f"with too few others, set to zero: {emptied}. If they lie in the brain, find the step that wrote "
+        "them.",
         DataWarning,
         stacklevel=2,
     )

@@ -53,7 +53,7 @@ def test_too_many_empty_volumes(tiny, volumes, cause):
 def test_non_finite_values_become_what_the_others_predict(tiny):
     data = tiny.data.copy()
     data[1, 2, 3, 4], data[2, 2, 2, 0], data[0, 0, 1, [2, 9]], data[4, 5, 6] = np.nan, np.inf, -np.inf, np.nan
-    with pytest.warns(DataWarning, match="dwi.nii: 4 voxels hold NaN .* In 3 .* 1 had too few"):
+    with pytest.warns(DataWarning, match="dwi.nii: it holds NaN .* other values: 3. .* set to zero: 1"):
         series = read_series(tiny.save(data=data))
     tiny.data[4, 5, 6] = 0
     assert_allclose(series.data, tiny.data, rtol=1e-4)
