@@ -44,10 +44,9 @@ def brain_mask(b0: np.ndarray, weighted: np.ndarray, voxel_sizes: np.ndarray) ->
     scale = _widest_radius(bright, sizes) / _ADULT_RADIUS
     sizes = sizes / scale
     box = _box(bright, np.ceil(2 * _WIDEST_CLEFT / sizes).astype(int) + 1)
-    images = [np.ascontiguousarray(image[box], float) for image in (b0, weighted)]
     background = np.median(weighted[~bright]) if not bright.all() else 0.0
     mask = np.zeros(weighted.shape, bool)
-    mask[box] = _outline(*images, bright[box], background, sizes)
+    mask[box] = _outline(b0[box], np.ascontiguousarray(weighted[box], float), bright[box], background, sizes)
     return mask & ((b0 != 0) | (weighted != 0))
 
 

@@ -93,14 +93,15 @@ def _unusual(values: np.ndarray, figure: Figure) -> np.ndarray:
 def _distribution(name: str, values: np.ndarray, rows: list[_Row]) -> charts.Chart:
     """Draw a dot for each scan, stacked where their values are close."""
     figure, known = FIGURES[name], np.flatnonzero(np.isfinite(values))
-    low, high = values[known].min(), values[known].max()
-    margin = 0.05 * (high - low) or figure.slack or 1
+    low = values[known].min()
+    high = max(values[known].max(), low + (figure.slack or 1))
+    margin = 0.06 * (high - low)
     x = charts.Axis(low - margin, high + margin, charts.WIDTH)
     places = x(values[known])
     bins = (places // 8).astype(int)
     rise = min(8, 48 / np.bincount(bins).max())
     heights: Counter[int] = Counter()
-    dots = []
+    dots: list[tuple[float, float, str, str]] = []
     for index, place, column in zip(known, places, bins, strict=True):
         row = rows[index]
         kind = "unusual" if name in row.unusual else "usual"
@@ -108,5 +109,5 @@ def _distribution(name: str, values: np.ndarray, rows: list[_Row]) -> charts.Cha
             (place, round(6 + rise * heights[column], 1), kind, f"{row.name}: {figure.show(values[index])}")
         )
         heights[column] += 1
-    ends = {float(x(value)): figure.show(value) for value in (low, (low + high) / 2, high)}
+    ends = {float(x(value)): figure.show(value) for value in (low, high)}
     return charts.Chart(figure.label, 60, "", list(ends.items()), [], dots=dots)
