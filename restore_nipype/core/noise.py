@@ -124,7 +124,7 @@ def _trim(
         signals, weights = scan.take(scan.data, block), scan.take(scan.weights, block)
         squares, freedom = np.full((len(signals), depth), np.inf), np.zeros(len(signals), np.int64)
         if bench:
-            trim_tensor(bench.new_record(), signals, weights, squares, freedom)
+            trim_tensor(bench.record(), signals, weights, squares, freedom)
         else:
             finite = np.isfinite(signals)
             trim_shell(basis, np.where(finite, signals, 0), weights * finite, squares, freedom)

@@ -154,7 +154,7 @@ def _fit_voxels(
         signals = scan.take(scan.data, block)
         results, outliers = np.zeros((len(signals), 6 + len(RESULTS))), np.zeros(signals.shape, bool)
         weights, sigmas = scan.take(scan.weights, block), scan.take(sigma, block)
-        fit_block(bench.new_record(), signals, weights, sigmas, results, outliers)
+        fit_block(bench.record(), signals, weights, sigmas, results, outliers)
         for name, values in _finish(results, bench.b_unit, options.max_chi2).items():
             maps[name][block] = values
         voxels, volumes = np.divmod(np.flatnonzero(outliers), outliers.shape[1])

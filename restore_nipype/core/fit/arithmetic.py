@@ -8,39 +8,43 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from restore_nipype.core.fit.voxel import N_PARAMS
+from restore_nipype.core.fit.voxel import LANES, N_PARAMS
 from restore_nipype.core.parallel import inlined
 
 _SMALLEST_PIVOT = 1e-11  # of its diagonal entry; less is rounding error
 _LARGEST_EXPONENT = 40.0
+_LN_2 = float(np.log(2))
+_ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 
 
 @intrinsic
 def sum_rows(_: Any, total: Any, rows: Any, weights: Any, n: Any) -> Any:
-    """Set ``total`` to ``weights[:n] @ rows[:n]``, for fields of a record.
+    """Set ``total`` to ``weights[:n] @ rows[:n]``, for fields of a record whose rows fill whole vectors.
 
     The sum stays in vector registers. Numba keeps it in memory if the same is written as two loops.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        width = rows.shape[1]
-        vector = ir.VectorType(ir.DoubleType(), width)
         target, table, factors = (
             context.make_array(kind)(context, builder, array).data
             for kind, array in zip(signature.args[:3], arguments[:3], strict=True)
         )
-        lanes = ir.Constant(ir.VectorType(ir.IntType(32), width), None)
-        running = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
+        vector, index = ir.VectorType(ir.DoubleType(), LANES), arguments[3].type
+        zero, first_lane = ir.Constant(vector, None), ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        sums = {start: cgutils.alloca_once_value(builder, zero) for start in range(0, rows.shape[1], LANES)}
+
+        def vector_at(pointer: Any, start: int) -> Any:
+            return builder.bitcast(builder.gep(pointer, [index(start)]), vector.as_pointer())
+
         with cgutils.for_range(builder, arguments[3]) as loop:
-            start = builder.gep(table, [builder.mul(loop.index, loop.index.type(width))])
-            row = builder.load(builder.bitcast(start, vector.as_pointer()), align=8)
-            factor = builder.load(builder.gep(factors, [loop.index]))
-            first_lane = builder.insert_element(ir.Constant(vector, None), factor, ir.IntType(32)(0))
-            term = builder.fmul(
-                row, builder.shuffle_vector(first_lane, first_lane, lanes), flags=["contract"]
-            )
-            builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
-        builder.store(builder.load(running), builder.bitcast(target, vector.as_pointer()), align=8)
+            row = builder.gep(table, [builder.mul(loop.index, index(rows.shape[1]))])
+            factor = builder.insert_element(zero, builder.load(builder.gep(factors, [loop.index])), index(0))
+            factor = builder.shuffle_vector(factor, zero, first_lane)
+            for start, running in sums.items():
+                term = builder.fmul(builder.load(vector_at(row, start), align=8), factor, flags=["contract"])
+                builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
+        for start, running in sums.items():
+            builder.store(builder.load(running), vector_at(target, start), align=8)
 
     return types.void(total, rows, weights, types.intp), generate
 
@@ -51,8 +55,7 @@ def exp(x: float) -> float:
 
     The relative error is under 1e-10 for x from -10 to 10.
     """
-    x = x if x > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT
-    x = (x if x < _LARGEST_EXPONENT else _LARGEST_EXPONENT) / 64
+    x = min(_LARGEST_EXPONENT, max(-_LARGEST_EXPONENT, x)) / 64
     square = x * x
     low = 1 + x + square * (1 / 2 + x * (1 / 6))
     high = 1 / 24 + x * (1 / 120) + square * (1 / 720 + x * (1 / 5040) + square * (1 / 40320))
@@ -60,6 +63,18 @@ def exp(x: float) -> float:
     for _ in range(6):
         power *= power
     return power
+
+
+@inlined
+def log(x: float) -> float:
+    """Return ln x for a positive, normal x, to 1e-11, from its binary exponent and a series for the rest."""
+    bits = np.float64(x).view(np.int64)
+    exponent = np.int32((bits - _ROOT_HALF_BITS) >> 32) >> 20
+    rest = np.int64(bits - (np.int64(exponent) << 52)).view(np.float64)  # from 0.707 to 1.414
+    ratio = (rest - 1) / (rest + 1)
+    square = ratio * ratio
+    high = 1 / 7 + square * (1 / 9 + square * (1 / 11 + square * (1 / 13)))
+    return 2 * ratio * (1 + square * (1 / 3 + square * (1 / 5 + square * high))) + np.int32(exponent) * _LN_2
 
 
 @inlined
@@ -84,7 +99,7 @@ def _eliminate(matrix: np.ndarray, factor: np.ndarray, column: int) -> bool:
 
 @inlined
 def factorise(matrix: np.ndarray, factor: np.ndarray) -> bool:
-    """Write a packed 7 x 7 matrix as L D L', with 1/D on the diagonal. Return whether it is positive definite.
+    """Write a packed matrix as L D L', with 1/D on the diagonal. Return whether it is positive definite.
 
     The columns are spelled out so that every loop has fixed bounds, and is unrolled.
     """

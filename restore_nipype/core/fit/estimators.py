@@ -25,9 +25,10 @@ _NOT_CONVERGED = int(Status.NOT_CONVERGED)
 _B0_TOLERATED = int(Status.B0_TOLERATED)
 _UNCHECKED = int(Status.UNCHECKED)
 
-# A fit stops when a step lowers its cost by less than this share.
-_FINAL = 1e-5  # the last step was about a hundredth of the tensor's standard error
-_FOR_JUDGING = 1e-4
+# A fit stops after a step that was to gain less than this share of its cost.
+_FINAL = 1e-4  # what then remains is about a thousandth of the tensor's standard error
+_FINAL_ROBUST = 1e-6  # reweighting closes in more slowly
+_FOR_JUDGING = 5e-4
 
 
 @inlined
@@ -122,7 +123,7 @@ def _estimate(voxel: Voxel) -> bool:
     converged = fit_nonlinear(voxel, _FINAL)
     has_spare = _degrees_of_freedom(voxel) > 0
     if method == _GMM and has_spare:
-        converged = fit_reweighted(voxel, _FINAL)
+        converged = fit_reweighted(voxel, _FINAL_ROBUST)
     elif method in (_RESTORE, _IRESTORE):
         widen_b0_limits(voxel)
         if not (has_spare and voxel.has_sigma):

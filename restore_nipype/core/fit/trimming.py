@@ -6,7 +6,7 @@ from restore_nipype.core.fit.loading import load
 from restore_nipype.core.fit.solver import deviation, fit_linear, fit_nonlinear
 from restore_nipype.core.parallel import kernel
 
-_TOLERANCE = 1e-2  # Gauss-Newton's next step would gain about a hundredth of this
+_TOLERANCE = 0.1  # the next step would gain about a hundredth of this
 LOW_FIRST = 1.3  # artefacts lower the signal, and then push its neighbours' residuals up
 
 

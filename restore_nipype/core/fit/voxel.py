@@ -4,6 +4,7 @@ A NumPy record reaches a kernel as one pointer. Separate arrays would each be re
 call, and the compiler would have to assume that they overlap.
 """
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ Voxel = Any  # one record of _VOXEL
 
 N_PARAMS = 7  # the tensor's six components times the highest b, then ln S0
 N_PAIRS = N_PARAMS * (N_PARAMS + 1) // 2
-MAX_VOLUMES = 10_000  # memory is only touched as far as it is used
-_LANES = 4  # loops run on to a multiple of the vector width, over entries of no weight
+MAX_VOLUMES = 10_000
+LANES = 4  # loops run on to a multiple of the vector width, over entries of no weight
 _GOLDEN = (1 + 5**0.5) / 2
 _SIX = np.array([np.roll([0, sign, _GOLDEN], shift) for sign in (1, -1) for shift in range(3)])
 # The six axes of an icosahedron, then their mirror image, which is what swapping two image axes makes them.
@@ -70,9 +71,10 @@ _VOXEL = np.dtype(
 
 
 class Workbench:
-    """Makes a record for each block of voxels, so that threads share nothing."""
+    """Makes a record for each thread, with the scheme and the options in it."""
 
     def __init__(self, gradients: Gradients, options: FitOptions, typical_b0: float) -> None:
+        self._local = threading.local()
         self.b_unit = gradients.bvals.max()
         n = len(gradients)
         rows = np.column_stack([-gradients.bvals[:, None] / self.b_unit * gradients.products(), np.ones(n)])
@@ -87,7 +89,7 @@ class Workbench:
         }
         self._constants = {
             "n": n,
-            "padded": -(-n // _LANES) * _LANES,
+            "padded": -(-n // LANES) * LANES,
             "full_condition": singular[0] / singular[-1],
             "full_norm": singular[0] ** 2,
             "method": METHODS.index(options.method),
@@ -99,8 +101,11 @@ class Workbench:
             "min_balance": options.min_balance,
         }
 
-    def new_record(self) -> np.ndarray:
-        record = np.zeros(1, _VOXEL)
+    def record(self) -> np.ndarray:
+        """Return the calling thread's record."""
+        if hasattr(self._local, "record"):
+            return self._local.record
+        record = self._local.record = np.zeros(1, _VOXEL)
         for name, table in self._tables.items():
             record[name][0][tuple(map(slice, table.shape))] = table
         for name, value in self._constants.items():
