@@ -123,9 +123,10 @@ class QualityReport(Stage):
         lost = None
         for name, lost_where in (("in_outliers", True), ("in_weights", False)):
             if path := self._optional(name):
-                flags = read_flags(path, series.grid) == lost_where
+                flags = read_flags(path, series.grid)
                 _check_shape(path, flags.shape, series.data.shape)
-                lost = flags if lost is None else lost | flags
+                np.equal(flags, lost_where, out=flags)
+                lost = flags if lost is None else np.logical_or(lost, flags, out=lost)
         return lost
 
     def _read_map(self, name: str, series: Series) -> np.ndarray | None:
