@@ -1,10 +1,20 @@
 """The tables of motion and outliers: a row for each volume, and a row for each acquired slice."""
 
+from pathlib import Path
+
+import numpy as np
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.core.motion.scan import Layout
+from restore_nipype.core.motion.summary import Movement
+from restore_nipype.core.outliers.findings import Findings
+from restore_nipype.io.tables import read_table, write_table
+
 _POSE_COLUMNS = {
     **{
         f"trans_{axis}": {
-            "Description": f"Shift of the brain's centre along the scanner's {axis} axis (RAS+), from where it "
-            "lay in the first b=0 volume",
+            "Description": f"Shift of the brain's centre along the scanner's {axis} axis (RAS+), from "
+            "where it lay in the first b=0 volume",
             "Units": "mm",
         }
         for axis in "xyz"
@@ -21,13 +31,13 @@ _POSE_COLUMNS = {
 CONFOUND_COLUMNS = {
     **_POSE_COLUMNS,
     "framewise_displacement": {
-        "Description": "Sum of the absolute changes in pose since the volume before, with rotations taken on a "
-        "sphere of 50 mm radius (Power et al. 2012)",
+        "Description": "Sum of the absolute changes in pose since the volume before, with rotations taken "
+        "on a sphere of 50 mm radius (Power et al. 2012)",
         "Units": "mm",
     },
     "within_volume_displacement": {
-        "Description": "Root mean square distance of the brain's voxels from where the volume's mean pose puts "
-        "them",
+        "Description": "Root mean square distance of the brain's voxels from where the volume's mean pose "
+        "puts them",
         "Units": "mm",
     },
     "outlier_share": {"Description": "Share of the brain's voxels that were replaced before resampling"},
@@ -41,6 +51,52 @@ SLICE_COLUMNS = {
     "gain": {"Description": "The slice's signal over its prediction"},
     "brain_voxels": {"Description": "Voxels of the slice that lie in the brain"},
     "outlier_share": {"Description": "Share of those voxels that were replaced"},
-    "time_rank": {"Description": "When in its volume the slice was acquired, from 0; multiband slices share one"},
+    "time_rank": {
+        "Description": "When in its volume the slice was acquired, from 0; multiband slices share one"
+    },
     **_POSE_COLUMNS,
 }
+_FINDINGS = {
+    "outlier": "dropped",
+    "score": "scores",
+    "gain": "gains",
+    "brain_voxels": "brain_voxels",
+    "outlier_share": "shares",
+}
+
+
+def write_confounds(path: Path, moved: Movement, findings: Findings) -> Path:
+    columns = *moved.volumes.T, moved.framewise, moved.within, findings.volume_shares, findings.dropped.all(1)
+    return write_table(path, dict(zip(CONFOUND_COLUMNS, columns, strict=True)))
+
+
+def write_slices(
+    path: Path, moved: Movement, findings: Findings, times: np.ndarray | None, layout: Layout
+) -> Path:
+    """Write figures that are in working order, with the slices numbered as stored."""
+    shape = findings.dropped.shape
+    figures = [getattr(findings, name) for name in _FINDINGS.values()]
+    figures += [np.broadcast_to(np.nan if times is None else times, shape), *np.moveaxis(moved.slices, -1, 0)]
+    columns = *np.indices(shape), *map(layout.slices, figures)
+    return write_table(
+        path, {name: column.ravel() for name, column in zip(SLICE_COLUMNS, columns, strict=True)}
+    )
+
+
+def read_findings(
+    path: str | Path, shape: tuple[int, ...], layout: Layout
+) -> tuple[Findings, np.ndarray | None]:
+    """Return what a slices table says of a series of (volumes, slices), and the slices' times, if any."""
+    table = read_table(path)
+    rows = [table.get(name, ()) for name in ("volume", "slice")]
+    complete = all(name in table and table[name].dtype.kind in "if" for name in (*_FINDINGS, "time_rank"))
+    if not complete or not all(map(np.array_equal, rows, np.indices(shape).reshape(2, -1))):
+        raise InputError(
+            f"{path}: this is not a table of {shape[0]} volumes of {shape[1]} slices. Give the one that "
+            "ReplaceOutliers wrote for this series."
+        )
+    figures = {field: layout.slices(table[name].reshape(shape)) for name, field in _FINDINGS.items()}
+    times = layout.slices(table["time_rank"][: shape[1]])
+    return Findings(**figures | {"dropped": figures["dropped"] > 0}), times if np.isfinite(
+        times
+    ).all() else None

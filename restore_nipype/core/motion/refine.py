@@ -1,0 +1,157 @@
+"""Refining transforms against the model's predictions: volume by volume, or slice by slice."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from restore_nipype.core.motion.continuity import settle
+from restore_nipype.core.motion.contrast import Guide
+from restore_nipype.core.motion.eddy import terms_in_use
+from restore_nipype.core.motion.equations import to_poses, to_steps
+from restore_nipype.core.motion.gather import interpolate
+from restore_nipype.core.motion.head import Head
+from restore_nipype.core.motion.plausibility import plausible_offset
+from restore_nipype.core.motion.register import Placement, Search, advance, place_volume, size_of
+from restore_nipype.core.motion.scan import Scan
+from restore_nipype.core.motion.tensor_shape import TensorShape
+from restore_nipype.core.motion.timing import likeliest_times
+from restore_nipype.core.motion.transforms import Transforms, differ, mean_pose
+from restore_nipype.core.outliers.judge import Judge
+from restore_nipype.core.parallel import thread_map
+
+# The share of anisotropy in each round's prediction. A stiff model first, which misalignment bends less.
+ANISOTROPY = (0.01, 0.01, 0.9, 0.97)
+_STIFF_ROUNDS = 2
+_MOST_VOLUME_ROUNDS = 6
+_SETTLED = 0.03  # voxels of mean change in a round
+_SAMPLES = 40_000  # voxels of a volume that are enough to register it
+_MOVING_WEIGHT = 0.3  # in the model, of a volume that moves within; the still ones should set its shape
+_GUIDED = {"model_error": 0.1, "still": 0.2}  # voxels; a prediction from another contrast is rougher
+LOG = None
+
+
+class _Rounds:
+    """Registration and outlier detection, in turn."""
+
+    def __init__(self, scan: Scan, mask: np.ndarray, start: Transforms, n_threads: int) -> None:
+        self.head, self.transforms = Head(scan, mask, n_threads), start
+        self.head.start(start)
+        self.head.fit(ANISOTROPY[0])
+        self.stride = int(np.clip(self.head.region.registered.sum() // _SAMPLES, 1, 4))
+        self._judge = Judge(self.head, start.times)
+        self._shape, self._pending = TensorShape(self.head), np.zeros((len(scan), 6))
+        self._round = 0
+
+    def place(self, search: Search, guided: int | None = None) -> list[Placement]:
+        """Register each volume to its prediction; ``guided`` to one made from the weighted images."""
+        head, transforms = self.head, self.transforms
+
+        def place(volume: int) -> Placement:
+            if volume != guided:
+                return place_volume(head, volume, transforms, head.target(volume, transforms), search)
+            own = interpolate(head.scan, volume, transforms, head.region.points, cubic=True).values
+            target = Guide(head.fits[1].mean, head.region).target(own)
+            placed = place_volume(head, volume, transforms, target, replace(search, **_GUIDED))
+            back = mean_pose(transforms.poses[volume]) @ np.linalg.inv(mean_pose(placed.poses))
+            return placed._replace(poses=back @ placed.poses)  # `finish` aligns the contrasts as wholes
+
+        return thread_map(place, range(len(head.scan)), head.n_threads)
+
+    def accept(self, placements: list[Placement], n_terms: int) -> bool:
+        """Move the volumes, judge them, fit the model anew, and tell whether all has settled."""
+        head, before, dropped = self.head, self.transforms, self._judge.findings.dropped.copy()
+        self.transforms = transforms = advance(head, before, placements, n_terms).moved(
+            to_poses(self._pending, head.region)
+        )
+
+        def observe(volume: int) -> None:
+            comparison = head.compare(volume, transforms)
+            weight = _MOVING_WEIGHT if transforms.moves_within(volume) else 1
+            head.observe(volume, transforms, comparison, self._judge.outliers(volume, comparison), weight)
+
+        thread_map(observe, range(len(head.scan)), head.n_threads)
+        self._round += 1
+        if self._round >= _STIFF_ROUNDS:
+            self._pending = self._shape.steps()
+        head.fit(ANISOTROPY[min(self._round, len(ANISOTROPY) - 1)])
+        self._judge.learn()
+        steps = to_steps(transforms.poses @ np.linalg.inv(before.poses), head.region)
+        change = np.mean(
+            [size_of(*pair) for pair in zip(steps, self._judge.findings.brain_voxels, strict=True)]
+        )
+        change += np.mean(dropped != self._judge.findings.dropped) * head.region.voxel_mm
+        if LOG:
+            LOG(self, change, placements)
+        return self._round >= len(ANISOTROPY) and change < _SETTLED * head.region.voxel_mm
+
+    def finish(self, *, with_eddy: bool) -> Transforms:
+        """Align the contrasts, and turn the head's frame to that of the first b=0 volume."""
+        head, region = self.head, self.head.region
+        offsets = [np.eye(4)]
+        for lower, higher in zip(head.fits, head.fits[1:], strict=False):
+            offset = Guide(higher.mean, region).offset(lower.mean)
+            if lower is head.fits[0]:
+                offset = plausible_offset(head, offset)
+            offsets.append(offsets[-1] @ np.linalg.inv(offset))
+        transforms = self.transforms.moved(np.array(offsets)[head.group_of])
+        if LOG:
+            self.transforms = transforms
+            LOG(self, 0, None)
+        transforms = settle(head, transforms, with_eddy=with_eddy)
+        return transforms.moved(np.linalg.inv(mean_pose(transforms.poses[head.scan.reference])))
+
+
+def refine_volumes(
+    scan: Scan, mask: np.ndarray, start: Transforms, *, n_terms: int, phase_axis: int | None, n_threads: int
+) -> Transforms:
+    """Refine a pose and ``n_terms`` of eddy field for each volume. An unknown phase axis is inferred."""
+    rounds = _Rounds(scan, mask, replace(start, phase_axis=phase_axis or start.phase_axis), n_threads)
+    search = Search(None, rounds.stride)
+    if n_terms and phase_axis is None:
+        rounds.accept(rounds.place(search), 0)
+        rounds.transforms = max(
+            (replace(rounds.transforms, phase_axis=axis) for axis in (1, 2)),
+            key=lambda transforms: _eddy_evidence(rounds, transforms, search),
+        )
+    for _ in range(_MOST_VOLUME_ROUNDS):
+        if rounds.accept(rounds.place(search), n_terms):
+            break
+    return rounds.finish(with_eddy=n_terms > 0)
+
+
+def _eddy_evidence(rounds: _Rounds, transforms: Transforms, search: Search) -> float:
+    """Return how much better the weighted volumes would fit with an eddy field along this phase axis."""
+    head = rounds.head
+
+    def gain(volume: int) -> float:
+        path = place_volume(head, volume, transforms, head.target(volume, transforms), search).path
+        return float(path.eddy_vector @ np.linalg.solve(path.eddy_matrix, path.eddy_vector))
+
+    gains = thread_map(gain, np.flatnonzero(~head.scan.gradients.is_b0), head.n_threads)
+    return float(np.sqrt(gains).sum())  # the root keeps a few spoiled volumes from deciding
+
+
+def refine_slices(
+    scan: Scan, mask: np.ndarray, start: Transforms, *, multiband: int, most_rounds: int, n_threads: int
+) -> tuple[Transforms, bool]:
+    """Return a pose for each slice, and whether they settled. Unknown times are inferred."""
+    rounds = _Rounds(scan, mask, start, n_threads)
+    region, times = rounds.head.region, start.times
+    if times is None:
+        equations = [placement.equations for placement in rounds.place(Search(None, rounds.stride))]
+        times = likeliest_times(equations, region.voxel_mm, multiband)
+    search, n_terms = Search(times, rounds.stride), terms_in_use(start.eddy, region)
+    # Volumes of one contrast cannot show a distortion that all share, so one b=0 follows the weighted images.
+    guided = _smoothest(scan, rounds.head.groups[0].volumes)
+    placements = rounds.place(search, guided)
+    if not any(differ(placed.poses) for placed in placements):
+        return replace(start, times=times), True
+    settled = rounds.accept(placements, n_terms) or any(
+        rounds.accept(rounds.place(search, guided), n_terms) for _ in range(most_rounds - 1)
+    )
+    return replace(rounds.finish(with_eddy=n_terms > 0), times=times), settled
+
+
+def _smoothest(scan: Scan, volumes: np.ndarray) -> int:
+    """Return the volume that changes least from slice to slice."""
+    return min(volumes, key=lambda volume: np.abs(np.diff(scan.volume(volume), 2, axis=0)).sum(dtype=float))

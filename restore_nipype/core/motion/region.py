@@ -1,0 +1,53 @@
+"""The part of the grid that is modelled: the brain and a margin, stored as a flat list of slots."""
+
+import numpy as np
+from scipy import ndimage
+
+from restore_nipype.core.motion import splines
+from restore_nipype.core.motion.geometry import index_to_mm
+from restore_nipype.core.motion.scan import positions
+
+_REGISTERED_MARGIN = 2  # voxels; takes in the brain's edge, but not the scalp and eyes, which move otherwise
+_MODELLED_MARGIN = 4  # voxels; leaves room for the splines of the registered ones
+
+
+class Region:
+    """The voxels around a brain mask. Arrays named for slots have one entry for each of them."""
+
+    def __init__(self, mask: np.ndarray, spacing: np.ndarray) -> None:
+        distance = ndimage.distance_transform_edt(~mask)
+        self.voxels = distance <= _MODELLED_MARGIN
+        self.in_brain = mask[self.voxels]
+        self.bordering = distance[self.voxels] <= 1  # the brain and the voxels that touch it
+        self.registered = distance[self.voxels] <= _REGISTERED_MARGIN
+        self.points = positions(self.voxels, spacing)
+        self.slots = np.full(mask.shape, -1, np.int32)
+        self.slots[self.voxels] = np.arange(len(self.points))
+        nearest = ndimage.distance_transform_edt(~self.voxels, return_distances=False, return_indices=True)
+        self._nearest_slot = self.slots[tuple(nearest)].astype(np.intp)
+        self._flat = np.flatnonzero(self.voxels)
+
+        self.spacing = spacing
+        self.voxel_mm = float(spacing[1:].mean())
+        self.to_mm = index_to_mm(mask.shape, spacing)
+        brain = self.points[self.in_brain].astype(float)
+        self.centre = brain.mean(0)
+        # A turn of one radian moves the brain's voxels by about this many mm.
+        self.radius = max(float(np.sqrt(brain.var(0).sum() * 2 / 3)), self.voxel_mm)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def image(self, values: np.ndarray) -> np.ndarray:
+        """Return the slots' values on the grid, with the nearest one beyond the region."""
+        return values.take(self._nearest_slot, mode="wrap")
+
+    def values(self, image: np.ndarray) -> np.ndarray:
+        return image.take(self._flat)
+
+    def spline(self, values: np.ndarray) -> np.ndarray:
+        return splines.spline_coefficients(self.image(values))
+
+    def smoothed(self, values: np.ndarray, voxels: float) -> np.ndarray:
+        widths = voxels * self.voxel_mm / self.spacing
+        return self.values(ndimage.gaussian_filter(self.image(values), widths, mode="nearest", truncate=2.5))

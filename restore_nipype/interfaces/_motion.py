@@ -1,0 +1,77 @@
+"""What the motion stages share: the series as stacks of slices, with its transforms and mask."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.core.motion.masking import mask_at_rest
+from restore_nipype.core.motion.scan import Scan
+from restore_nipype.core.motion.transforms import Transforms
+from restore_nipype.interfaces._acquisition import Acquisition, AcquisitionInputs, acquisition
+from restore_nipype.interfaces._fitting import VoxelwiseStage
+from restore_nipype.io.files import naming, unused_stem
+from restore_nipype.io.images import read_mask
+from restore_nipype.io.series import Series, write_series
+from restore_nipype.io.sidecar import find_sidecar, read_sidecar
+from restore_nipype.io.transforms import read_transforms, write_transforms
+
+_FEWEST_VOXELS = 5  # along each axis; a cubic spline spans four
+
+
+class MotionInputs(AcquisitionInputs):
+    in_mask = File(exists=True, desc="brain mask of the head in the first b=0 volume; by default one is made")
+    in_transforms = File(exists=True, desc="transforms from an earlier stage; by default the head is at rest")
+
+
+@dataclass(frozen=True)
+class Work:
+    """A stage's inputs. ``scan`` and ``transforms`` are along the working axes."""
+
+    series: Series
+    scan: Scan
+    transforms: Transforms
+    acquisition: Acquisition
+
+
+class MotionStage(VoxelwiseStage):
+    def _read_work(self) -> Work:
+        series = self._read_series()
+        if min(series.grid.shape) < _FEWEST_VOXELS:
+            raise InputError(
+                f"{series.path}: it is {min(series.grid.shape)} voxels thick, and correcting motion or "
+                f"outliers needs {_FEWEST_VOXELS}. Use the fit-only template."
+            )
+        sidecar = read_sidecar(self._optional("in_sidecar") or find_sidecar(series.path), series.grid)
+        path = self._optional("in_transforms")
+        earlier = read_transforms(path, series.grid, len(series.gradients)) if path else None
+        with naming(series.path):
+            acquired = acquisition(self.inputs.get_traitsfree(), sidecar, series, earlier)
+        scan = Scan.of(series.data, series.gradients, series.grid.affine, acquired.slice_axis)
+        transforms = earlier.in_frame(scan.layout.matrix) if earlier else scan.at_rest()
+        times = None if acquired.times is None else scan.layout.slices(acquired.times)
+        return Work(series, scan, replace(transforms, times=times), acquired)
+
+    def _mask(self, work: Work, transforms: Transforms) -> np.ndarray:
+        if path := self._optional("in_mask"):
+            return np.ascontiguousarray(work.scan.layout.to_working(read_mask(path, work.series.grid)))
+        with naming(work.series.path):
+            return mask_at_rest(work.scan, transforms, self.inputs.num_threads)
+
+    def _write_transforms(self, folder: Path, work: Work, transforms: Transforms) -> None:
+        path = self._new_output(folder, "transforms", ".json")
+        write_transforms(path, transforms.in_frame(work.scan.layout.matrix.T), work.series.grid)
+
+    def _write_working(self, folder: Path, name: str, array: np.ndarray, work: Work) -> None:
+        self._write(folder, name, work.scan.layout.to_stored(array), work.series.grid)
+
+    def _write_series(self, folder: Path, series: Series) -> None:
+        for name, path in zip(
+            ("dwi_file", "bval_file", "bvec_file"), write_series(folder, series), strict=True
+        ):
+            self._output(name, path)
+
+    def _new_output(self, folder: Path, name: str, extension: str) -> Path:
+        return self._output(f"{name}_file", folder / f"{unused_stem(folder, name)}{extension}")

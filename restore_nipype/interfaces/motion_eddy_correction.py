@@ -1,0 +1,75 @@
+"""The stage that finds each volume's pose and eddy field."""
+
+from pathlib import Path
+
+from nipype.interfaces.base import File, traits
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.core.motion.coarse import find_volumes
+from restore_nipype.core.motion.eddy import TERMS_OF_MODEL
+from restore_nipype.core.motion.refine import refine_volumes
+from restore_nipype.interfaces._acquisition import AXES
+from restore_nipype.interfaces._base import Facts, StageOutputs
+from restore_nipype.interfaces._motion import MotionInputs, MotionStage
+
+
+class _Inputs(MotionInputs):
+    model = traits.Enum(
+        "rigid", "affine", usedefault=True, desc="of DIPY's registration; affine only without refine"
+    )
+    refine = traits.Bool(
+        True, usedefault=True, desc="refine against each volume's prediction; false keeps DIPY's result alone"
+    )
+    eddy = traits.Enum(
+        "quadratic", "linear", "none", usedefault=True, desc="order of the eddy field that refine estimates"
+    )
+
+
+class _Outputs(StageOutputs):
+    transforms_file = File(exists=True, desc="a pose and an eddy field for each volume, for ResampleDWI")
+    mask_file = File(exists=True, desc="the brain mask used: the one given, or one made from aligned volumes")
+
+
+class MotionEddyCorrection(MotionStage):
+    """Estimate head motion between volumes, and eddy-current distortion. Nothing is resampled.
+
+    DIPY's registration finds each volume; each is then refined against its prediction from the others.
+
+    Example::
+
+        transforms = MotionEddyCorrection(in_file="dwi.nii.gz").run().outputs.transforms_file
+        ResampleDWI(in_file="dwi.nii.gz", in_transforms=transforms).run()
+    """
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+    _algorithm_version = 1
+
+    def _execute(self, folder: Path) -> Facts:
+        inputs, n_threads = self.inputs, self.inputs.num_threads
+        if inputs.refine and inputs.model == "affine":
+            raise InputError(
+                "The affine model cannot be refined, as the eddy field would fit the same distortion twice. "
+                "Set model to rigid, or refine to false."
+            )
+        work = self._read_work()
+        acquired, axes = work.acquisition, work.scan.layout.axes
+        transforms = find_volumes(
+            work.scan, work.transforms, inputs.model, precise=not inputs.refine, n_threads=n_threads
+        )
+        mask = self._mask(work, transforms)
+        n_terms = TERMS_OF_MODEL[inputs.eddy] if inputs.refine else 0
+        if inputs.refine:
+            phase_axis = None if acquired.phase_axis is None else axes.index(acquired.phase_axis)
+            transforms = refine_volumes(
+                work.scan, mask, transforms, n_terms=n_terms, phase_axis=phase_axis, n_threads=n_threads
+            )
+        self._write_transforms(folder, work, transforms)
+        self._write_working(folder, "mask", mask, work)
+
+        name, notes = AXES[axes[transforms.phase_axis]], acquired.notes
+        if not n_terms:
+            return {"phase_encoding_axis": None, "phase_encoding_source": None, "notes": notes}
+        if acquired.phase_axis is None:
+            notes = [*notes, f"The phase-encoding axis is not recorded. Eddy fields fit best along {name}."]
+        return {"phase_encoding_axis": name, "phase_encoding_source": acquired.phase_source, "notes": notes}

@@ -1,0 +1,125 @@
+"""The stage that finds and replaces outliers before anything is resampled."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from restore_nipype.core.errors import DataWarning
+from restore_nipype.core.gradients import Gradients, name_volumes
+from restore_nipype.core.motion.summary import movement
+from restore_nipype.core.outliers.findings import Findings, Repair
+from restore_nipype.core.outliers.replace import replace_outliers
+from restore_nipype.core.outliers.unresampled import replace_by_restore
+from restore_nipype.interfaces._acquisition import AXES
+from restore_nipype.interfaces._base import Facts, StageOutputs
+from restore_nipype.interfaces._motion import MotionInputs, MotionStage, Work
+from restore_nipype.io.motion_tables import write_slices
+
+_LEAST_KEPT = 2 / 3  # of the weighted measurements
+_TENSOR_DIRECTIONS = 6
+
+
+def _threshold(meaning: str) -> traits.Range:
+    return traits.Range(low=0.0, value=4.0, exclude_low=True, usedefault=True, desc=meaning)
+
+
+class _Inputs(MotionInputs):
+    in_sigma = File(exists=True, desc="map of the noise's standard deviation, for the restore method")
+    sigma = traits.Range(
+        low=0.0,
+        exclude_low=True,
+        desc="the noise's standard deviation, for the restore method; else estimated",
+    )
+    method = traits.Enum(
+        "model",
+        "restore",
+        usedefault=True,
+        desc="model: slices and patches darker than predicted; restore: voxel by voxel, as Morris et al. did",
+    )
+    slice_threshold = _threshold("standard deviations by which a rejected slice is darker than predicted")
+    local_threshold = _threshold("the same for a patch within a slice")
+    max_bad_share = traits.Range(
+        low=0.0, high=1.0, value=0.5, usedefault=True, desc="a volume that loses more of the brain is dropped"
+    )
+
+
+class _Outputs(StageOutputs):
+    dwi_file = File(exists=True, desc="the series as acquired, with outliers replaced")
+    bval_file = File(exists=True, desc="its b-values")
+    bvec_file = File(exists=True, desc="its b-vectors, not yet rotated")
+    outliers_file = File(exists=True, desc="4-D mask of the replaced values, on the acquired grid")
+    slices_file = File(exists=True, desc="table with each acquired slice's verdict, score and pose")
+
+
+class ReplaceOutliers(MotionStage):
+    """Find dropped slices and dark patches among the acquired voxels, and replace them with their prediction.
+
+    Each voxel is judged unresampled, with all other volumes aligned to it by the transforms. Pass
+    ``outliers_file`` on to ResampleDWI, so that the fit does not count replacements as measurements.
+
+    Example::
+
+        ReplaceOutliers(in_file="dwi.nii.gz", in_transforms="transforms.json").run().outputs.dwi_file
+    """
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+    _algorithm_version = 1
+
+    def _execute(self, folder: Path) -> Facts:
+        work = self._read_work()
+        scan, transforms = work.scan, work.transforms
+        mask = self._mask(work, transforms)
+        repair = self._repair(work, mask)
+        findings, moved = repair.findings, movement(scan, mask, transforms, work.series.grid.affine)
+        self._write_series(folder, replace(work.series, data=scan.layout.to_stored(repair.data)))
+        self._write_working(folder, "outliers", repair.outliers, work)
+        write_slices(
+            self._new_output(folder, "slices", ".tsv"), moved, findings, transforms.times, scan.layout
+        )
+        _warn_of_losses(findings, scan.gradients)
+        return {
+            "slice_axis": AXES[work.acquisition.slice_axis],
+            "outlier_slices": int((findings.dropped & (findings.brain_voxels > 0)).sum()),
+            "judged_slices": int((findings.brain_voxels > 0).sum()),
+            "dropped_volumes": np.flatnonzero(findings.dropped.all(1)).tolist(),
+            "notes": work.acquisition.notes,
+        }
+
+    def _repair(self, work: Work, mask: np.ndarray) -> Repair:
+        inputs = self.inputs
+        if inputs.method == "model":
+            return replace_outliers(
+                work.scan,
+                mask,
+                work.transforms,
+                slice_threshold=inputs.slice_threshold,
+                local_threshold=inputs.local_threshold,
+                max_bad_share=inputs.max_bad_share,
+                n_threads=inputs.num_threads,
+            )
+        sigma = self._read_sigma(work.series)
+        if sigma is not None:
+            sigma = sigma.mean(3) if sigma.ndim == 4 else sigma
+            sigma = work.scan.layout.to_working(np.broadcast_to(sigma, work.series.grid.shape))
+        return replace_by_restore(work.scan, mask, work.transforms, sigma, inputs.num_threads)
+
+
+def _warn_of_losses(findings: Findings, gradients: Gradients) -> None:
+    if (dropped := np.flatnonzero(findings.dropped.all(1))).size:
+        message = (
+            f"Dropped {name_volumes(dropped)} from the fit: too much of the signal was lost to repair it."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    kept = 1 - findings.volume_shares[~gradients.is_b0]
+    if kept.mean() < _LEAST_KEPT or (kept.sum() < _TENSOR_DIRECTIONS < len(kept)):
+        warnings.warn(
+            f"Too little of this scan is left: {1 - kept.mean():.0%} of its weighted measurements were "
+            f"rejected, which leaves {kept.sum():.1f} directions a voxel. Do not rely on its maps; scan "
+            "again if you can.",
+            DataWarning,
+            stacklevel=2,
+        )
