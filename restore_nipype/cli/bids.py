@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
 
-from restore_nipype.cli.common import check_scan, check_writable, execution_from, process, template_from
+from restore_nipype.cli.common import check_writable, execution_from, process, template_from
 from restore_nipype.cli.display import Display
 from restore_nipype.core.errors import InputError
 from restore_nipype.io.bids import BidsScan, check_derivatives, describe_derivatives, find_bids_scans
@@ -17,6 +17,7 @@ from restore_nipype.io.scan_files import find_scan_files, output_prefix
 from restore_nipype.io.text import read_json
 from restore_nipype.report.group import GroupScan, write_group
 from restore_nipype.workflows.graph import Scan
+from restore_nipype.workflows.preflight import check_scan
 from restore_nipype.workflows.settings import sigma_map
 from restore_nipype.workflows.study import Outcome
 from restore_nipype.workflows.templates import Template
@@ -80,7 +81,7 @@ def _checked(source: BidsScan, destination: ResultSet, template: Template) -> Sc
         sigma=sigma_map(template.settings),
         sidecars=source.inherited(".json"),
     )
-    check_scan(files)
+    check_scan(files, template.settings)
     return Scan(files, destination)
 
 

@@ -14,8 +14,6 @@ from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.parallel import available_threads
 from restore_nipype.io.files import naming
 from restore_nipype.io.products import PRODUCTS
-from restore_nipype.io.scan_files import ScanFiles, merge_sidecars
-from restore_nipype.io.series import check_inputs
 from restore_nipype.io.text import read_json
 from restore_nipype.workflows.graph import Scan
 from restore_nipype.workflows.plugins import LOCAL_PLUGINS
@@ -54,12 +52,6 @@ def check_writable(folder: Path) -> None:
         raise InputError(f"{existing}: this folder is read-only. Give one that you may write into.")
 
 
-def check_scan(files: ScanFiles) -> None:
-    """Refuse in milliseconds what can be refused without reading the series' voxels."""
-    merge_sidecars(files.sidecars)
-    check_inputs(files.dwi, files.bval, files.bvec, files.mask, next(iter(files.sidecars), None))
-
-
 def process(
     scans: Sequence[Scan], template: Template, execution: Execution, log: Path | None, display: Display
 ) -> list[Outcome]:
@@ -70,7 +62,6 @@ def process(
 
 def process_one(scan: Scan, template: Template, execution: Execution, options: Namespace) -> Outcome:
     """Run a scan and say where its results are. Bad input raises, and leaves nothing behind."""
-    check_scan(scan.files)
     scan.results.finished(recipe_for(scan, template), execution.overwrite)
     display = Display(1, quiet=options.quiet, verbose=options.verbose)
     log = None if options.verbose else scan.results.path("nipype.log")

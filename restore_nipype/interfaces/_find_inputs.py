@@ -67,16 +67,16 @@ class FindInputs(SimpleInterface):
     def _find(self) -> ScanFiles:
         given = self.inputs.get_traitsfree()
         sidecars = given.get("sidecar_file")
-        paths = [given.get(f"{role}_file") for role in ("bval", "bvec", "mask", "sigma")]
+        bval, bvec, mask, sigma = [given.get(f"{role}_file") for role in ("bval", "bvec", "mask", "sigma")]
         if not given.get("dwi_file"):
             raise InputError("The workflow has no series. Set or connect inputnode.dwi_file.")
         return find_scan_files(
-            given["dwi_file"], *paths, sidecars=[sidecars] if isinstance(sidecars, str) else sidecars
+            given["dwi_file"], bval, bvec, mask, sigma, [sidecars] if isinstance(sidecars, str) else sidecars
         )
 
     def _run_interface(self, runtime: Any) -> Any:
         files = self._find()
-        self._results = {f"{role}_file": str(path) for role, path in files.by_role()}
+        self._results: dict[str, Any] = {f"{role}_file": str(path) for role, path in files.by_role()}
         if len(files.sidecars) != 1:
             merged = json.dumps(merge_sidecars(files.sidecars))
             self._results["sidecar_file"] = str(write_text(Path(runtime.cwd, "merged_sidecars.json"), merged))

@@ -40,10 +40,10 @@ class BidsScan:
         return [path for path in self.companions if path.suffix == extension]
 
     def table(self, extension: str) -> Path | None:
-        *others, nearest = self.inherited(extension) or [None]
-        if nearest and others and others[-1] and _specificity(others[-1]) == _specificity(nearest):
-            raise InputError(f"{self.dwi}: both {others[-1]} and {nearest} apply to it. Keep only one.")
-        return nearest
+        tables = self.inherited(extension)
+        if len(tables) > 1 and _specificity(tables[-2]) == _specificity(tables[-1]):
+            raise InputError(f"{self.dwi}: both {tables[-2]} and {tables[-1]} apply to it. Keep only one.")
+        return tables[-1] if tables else None
 
 
 def find_bids_scans(root: Path, participants: Sequence[str] = ()) -> list[BidsScan]:

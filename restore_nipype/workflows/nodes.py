@@ -19,6 +19,7 @@ from restore_nipype.io.nifti import open_image
 
 _TYPICAL_VALUES = 128 * 128 * 70 * 70  # of a series, until the real one is known
 _SEAL = "_outputs.json"
+_NIPYPES_REMARK = "\n\nWhen creating this crashfile"
 _INPUT_ERROR = f"{InputError.__module__}.{InputError.__name__}: "
 
 
@@ -26,7 +27,11 @@ class ContentNode(Node):
     """A node that is cached by the content of its input files, and only while its outputs are untouched.
 
     ``memory`` is the GB that it needs for any series, and the further copies of the series that it holds.
+    A node without it is light enough for the scheduler's own process.
     """
+
+    _hashvalue: str | None
+    _ram_estimated: bool
 
     def __init__(
         self, interface: Any, name: str, *, n_procs: int = 1, memory: tuple[float, float] | None = None
@@ -54,7 +59,7 @@ class ContentNode(Node):
 
     @property
     def failure(self) -> str:
-        return "".join(self._traceback or [])
+        return "".join(self._traceback or []).partition(_NIPYPES_REMARK)[0]
 
     def forget_result(self) -> None:
         """A cluster's plugin would take an outdated result for that of a job that never started."""
@@ -67,6 +72,10 @@ class ContentNode(Node):
         except Exception as error:
             self._traceback = traceback.format_exception(error)
             raise
+
+    def _check_outputs(self, parameter: str) -> bool:
+        """Nipype builds an output specification for each connection, which doubles a study's build time."""
+        return parameter in self.interface.output_spec.__base_traits__
 
     def _get_hashval(self) -> tuple[Any, str]:
         self._get_inputs()

@@ -12,7 +12,9 @@ from nipype.interfaces.base import TraitedSpec, traits
 
 from restore_nipype import interfaces
 from restore_nipype.core.errors import InputError
+from restore_nipype.core.fit.options import FitOptions
 from restore_nipype.interfaces._base import StageInputs
+from restore_nipype.io.files import naming
 from restore_nipype.io.provenance import Settings
 
 _ACQUISITION = ("phase_encoding_axis", "slice_axis", "slice_order", "multiband")
@@ -165,6 +167,8 @@ def changed(settings: Settings, changes: Mapping[str, Any], folder: Path) -> Set
             raise InputError(f"there is no setting {dotted}.{_nearest_key(dotted, known)} {_WHERE_LISTED}")
         name, key = dotted.split(".")
         result[name][key] = known[dotted].check(value, folder)
+    with naming("[fit]"):
+        FitOptions(**result["fit"])  # some of its ranges have a gap, which no trait can state
     return result
 
 

@@ -6,6 +6,7 @@ import os
 import re
 import resource
 import shutil
+import sys
 import traceback
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
@@ -77,6 +78,10 @@ def recipe_for(scan: Scan, template: Template) -> Recipe:
 def check_execution(execution: Execution) -> None:
     if execution.plugin:
         plugin_class(execution.plugin)
+    for key, kinds in (("n_procs", (int,)), ("max_jobs", (int,)), ("memory_gb", (int, float))):
+        value = execution.plugin_args.get(key, 1)
+        if type(value) not in kinds or not value > 0:
+            raise InputError(f"--plugin-args: {key} cannot be {value!r}. Give a positive number.")
     if execution.plugin not in (None, *LOCAL_PLUGINS) and not _SAFE_IN_JOB_SCRIPTS.fullmatch(
         str(execution.scratch)
     ):
@@ -179,7 +184,7 @@ class _Batch:
             node.forget_result()
             self._computing.add(node.fullname)
             self._listener.stage_started(scan.results.prefix, _LABELS[node.name])
-        elif status == "end":
+        elif status == "end" and not isinstance(sys.exception(), KeyboardInterrupt):  # Linear says "end" then
             self._listener.stage_ended(
                 scan.results.prefix, _LABELS[node.name], node.fullname not in self._computing
             )

@@ -61,9 +61,10 @@ def _locate(source: str | Path, folder: Path, children: tuple[Path, ...]) -> Pat
     if path.exists() or path.is_symlink():
         return path
     place = f"{children[-1]}: it extends {source}, but that" if children else str(source)
+    hint = known.did_you_mean(str(source), BUILT_IN_NAMES)
     raise InputError(
-        f"{place} is neither a file nor a built-in template."
-        f"{known.did_you_mean(str(source), BUILT_IN_NAMES)} The built-in ones are {', '.join(BUILT_IN_NAMES)}."
+        f"{place} is neither a file nor a built-in template.{hint} "
+        f"The built-in ones are {', '.join(BUILT_IN_NAMES)}."
     )
 
 

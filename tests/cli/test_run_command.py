@@ -1,0 +1,216 @@
+import gzip
+import hashlib
+import json
+import os
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+from prov.model import ProvActivity, ProvDocument, ProvGeneration, ProvUsage
+
+from restore_nipype.interfaces import RestoreFit
+
+MAPS = ["fa", "md", "ad", "rd", "trace", "s0", "mode", "evals", "v1", "colorfa", "diffusivity", "chi2", "nmsr", "orp", "sigma", "status"]
+FIT_ONWARDS = ["Fitting tensors", "Computing maps", "Drawing the report", "Writing the results"]
+
+
+def load(folder, parameter):
+    return nib.load(next(folder.glob(f"*_param-{parameter}_dwimap.nii.gz"))).get_fdata()
+
+
+def provenance(folder):
+    return json.loads(next(folder.glob("*_provenance.json")).read_text())
+
+
+def test_outputs_have_their_names_grid_and_sidecars_and_nothing_else_is_left(fit_only, dwi, tmp_path):
+    done = fit_only()
+    out = tmp_path / "out"
+    images = [f"model-tensor_param-{name}_dwimap" for name in MAPS]
+    images += ["desc-preproc_dwi", "desc-brain_mask", "desc-outliers_mask"]
+    expected = {f"s_{name}{ending}" for name in images for ending in (".nii.gz", ".json")}
+    expected |= {"s_desc-preproc_dwi.bval", "s_desc-preproc_dwi.bvec", "s_qc.json", "s_report.html"}
+    expected |= {"s_provenance.json", "s_prov.json", "s_nipype.log"}
+    assert (done.status, done.err) == (0, "")
+    assert {path.name for path in out.iterdir()} == expected
+    for name in images:
+        image = nib.load(out / f"s_{name}.nii.gz")
+        assert image.shape[:3] == nib.load(dwi).shape[:3]
+        np.testing.assert_allclose(image.affine, nib.load(dwi).affine)
+        assert np.isfinite(image.get_fdata()).all()
+    assert json.loads((out / "s_desc-outliers_mask.json").read_text())["Grid"] == "corrected"
+    assert f"Results: {out}" in done.out
+    assert "[Node]" not in done.out
+    assert "[Node]" in (out / "s_nipype.log").read_text()
+
+
+def test_each_map_holds_what_its_name_says(fit_only, still_scan, tmp_path):
+    fit_only()
+    out = tmp_path / "out"
+    brain = still_scan.brain & (load(out, "s0") > 0)
+    tensor = load(out, "diffusivity")[brain]
+    assert np.median(np.abs(tensor - still_scan.tensor[brain])) < 5e-5
+    values = np.linalg.eigvalsh(tensor[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]])[:, ::-1].clip(0)
+    fa = np.sqrt(1.5) * values.std(axis=1) / np.sqrt((values**2).mean(axis=1))
+    expected = {"evals": values, "ad": values[:, 0], "rd": values[:, 1:].mean(1), "md": values.mean(1)}
+    for name, truth in (expected | {"trace": values.sum(1)}).items():
+        np.testing.assert_allclose(load(out, name)[brain], truth, atol=1e-7)
+    np.testing.assert_allclose(load(out, "fa")[brain], fa, atol=1e-4)
+    assert np.median(load(out, "sigma")[brain]) == pytest.approx(still_scan.sigma, rel=0.15)
+
+
+def test_provenance_describes_the_run(fit_only, dwi, tmp_path):
+    fit_only("--set", "fit.method=irestore", "export.tensor_formats=mrtrix,itk")
+    out = tmp_path / "out"
+    record = provenance(out)
+    assert [file["role"] for file in record["inputs"]] == ["dwi", "bval", "bvec", "sidecar"]
+    assert record["inputs"][0]["sha256"] == hashlib.sha256(dwi.read_bytes()).hexdigest()
+    for name, digest in record["outputs"].items():
+        assert hashlib.sha256((out / name).read_bytes()).hexdigest() == digest
+    assert len(record["outputs"]) == len(list(out.iterdir())) - 3  # all but the log and the two records
+    assert {"s_model-tensor_param-diffusivity_desc-itk_dwimap.nii.gz"} < record["outputs"].keys()
+    assert record["settings"]["fit"]["method"] == "irestore"
+    assert record["software"]["numpy"] == np.__version__
+    assert "RESTORE" in record["methods"]
+    assert "registration" not in record["methods"]
+
+    document = ProvDocument.deserialize(str(out / "s_prov.json"))
+    assert len(list(document.get_records(ProvUsage))) == 4
+    assert len(list(document.get_records(ProvGeneration))) == len(record["outputs"])
+    activities = [activity.identifier.localpart for activity in document.get_records(ProvActivity)]
+    assert activities == ["run", *(stage["stage"] for stage in record["stages"])]
+
+
+@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+def test_a_kept_work_directory_recomputes_only_what_changed(fit_only, dwi, tmp_path, monkeypatch, plugin):
+    def computed(*more):
+        done = fit_only("--work-dir", tmp_path / "w [1]", "--overwrite", "--plugin", plugin, *more)
+        assert done.status == 0, done.err
+        return done.stages(reused=False)
+
+    everything = computed()
+    assert len(everything) == 7
+    os.utime(dwi)
+    before = {path: path.stat().st_mtime_ns for path in (tmp_path / "w [1]").rglob("*.pklz")}
+    assert computed("--nprocs", "1") == []
+    assert {path: path.stat().st_mtime_ns for path in before} == before
+    assert computed("--set", "fit.method=nlls") == FIT_ONWARDS
+
+    monkeypatch.setattr(RestoreFit, "_algorithm_version", RestoreFit._algorithm_version + 1)
+    again = computed("--set", "fit.method=nlls")
+    assert again == [label for label in FIT_ONWARDS if label != "Computing maps"]  # the tensors are the same
+
+    status = dwi.stat()
+    image = nib.load(dwi, mmap=False)
+    nib.save(nib.Nifti1Image(image.get_fdata(dtype="f4")[::-1], None, image.header), dwi)
+    os.utime(dwi, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert computed() == everything
+
+
+def test_a_changed_companion_or_a_lost_intermediate_is_noticed(fit_only, dwi, tmp_path):
+    options = ("--work-dir", tmp_path / "w", "--overwrite")
+    fit_only(*options)
+    md = load(tmp_path / "out", "md")
+    next((tmp_path / "w").rglob("brain_mask.nii")).unlink()
+    assert "Finding the brain" in fit_only(*options).stages(reused=False)
+    bval = dwi.with_suffix(".bval")
+    np.savetxt(bval, [np.loadtxt(bval) * 2])
+    fit_only(*options)
+    assert np.median(load(tmp_path / "out", "md")[md > 0] / md[md > 0]) == pytest.approx(0.5, rel=1e-3)
+
+
+def test_warnings_show_on_cached_and_finished_runs_too(fit_only, dwi, tmp_path):
+    dwi.with_suffix(".json").write_text('{"SliceTiming": [0, 1]}')
+    for more in ([], ["--overwrite"], ["--quiet"]):
+        done = fit_only("--work-dir", tmp_path / "w", *more)
+        assert done.err.count("SliceTiming") == 1
+    assert done.out == ""
+    assert "SliceTiming" in provenance(tmp_path / "out")["warnings"][0]
+
+
+def test_verbose_prints_the_log_instead_of_filing_it(fit_only, tmp_path):
+    assert "[Node]" in fit_only("--verbose").err
+    assert not list((tmp_path / "out").glob("*.log"))
+
+
+def test_sigma_as_a_number_or_a_map_and_a_given_mask_reach_the_fit(fit_only, dwi, tmp_path, monkeypatch):
+    out, image = tmp_path / "out", nib.load(dwi)
+    mask = np.zeros(image.shape[:3], "u1")
+    mask[12:20, 14:22, 12:20] = 1
+    nib.save(nib.Nifti1Image(mask, image.affine), tmp_path / "mask.nii")
+    nib.save(nib.Nifti1Image(np.full(mask.shape, 44, "f4"), image.affine), tmp_path / "sigma.nii.gz")
+    monkeypatch.chdir(tmp_path)
+    for value, expected in (("33", 33), ("sigma.nii.gz", 44)):
+        done = fit_only("--mask", "mask.nii", "--set", f"noise.sigma={value}", "--overwrite")
+        assert "Estimating the noise" not in done.out
+        np.testing.assert_array_equal(load(out, "sigma")[mask > 0], expected)
+        np.testing.assert_array_equal(load(out, "md") > 0, mask)
+    assert {"mask", "sigma"} < {file["role"] for file in provenance(out)["inputs"]}
+
+
+@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+def test_awkward_paths_links_and_a_read_only_folder(cli, still_files, reference, tmp_path, plugin):
+    name = """José's "v1.2" [a] (b) {c} 100% $x; <b>"""
+    store, folder = tmp_path / "store", tmp_path / name
+    store.mkdir()
+    folder.mkdir()
+    for number, path in enumerate(still_files):
+        (folder / f"{name}_dwi{path.suffix}").symlink_to(shutil.copy(path, store / f"key{number}"))
+    folder.chmod(0o555)
+    out = tmp_path / f"out {name}"
+    done = cli("run", folder / f"{name}_dwi.nii", "-o", out, "--template", "fit-only", "--plugin", plugin)
+    folder.chmod(0o755)
+    assert done.status == 0, done.err
+    assert str(out) in done.out
+    fa = "model-tensor_param-fa_dwimap.nii.gz"
+    assert (out / f"{name}_{fa}").read_bytes() == reference[f"s_{fa}"]
+    assert len(list(folder.iterdir())) == len(still_files)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--set", "fit.metod=nlls"], "Did you mean fit.method?"),
+        (["--set", "fit.method"], "gives no value"),
+        (["--set", "fit.b0_kappa=0.5"], "b0_kappa is 0.5"),
+        (["--set", "fit.max_b=200"], "fewer than six"),
+        (["--template", "pretrem"], "Did you mean preterm?"),
+        (["--mask", "absent.nii"], "absent.nii: no such file"),
+        (["--set", "noise.sigma=absent.nii"], "absent.nii: no such file"),
+        (["--plugin", "slurm"], "Did you mean SLURM?"),
+        (["--plugin", "SLURMGraph"], "returns before its jobs have run"),
+        (["--plugin", "SLURM", "--work-dir", "a b"], "cannot quote this path"),
+        (["--plugin-args", "[1]"], "not a JSON object"),
+        (["--plugin-args", '{"n_procs": "two"}'], "n_procs"),
+        (["--nprocs", "0"], "at least 1"),
+        (["--work-dir", __file__], "not a folder"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_is_written(fit_only, tmp_path, arguments, words):
+    done = fit_only(*arguments)
+    assert done.status == 2
+    assert words in done.err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+def test_bad_input_found_inside_a_node_gives_one_line_and_status_2(cli, dwi, tmp_path, plugin):
+    packed = bytearray(gzip.compress(dwi.read_bytes(), 1))
+    packed[-6] ^= 1  # the checksum, which only reading every voxel can find wrong
+    damaged = dwi.with_suffix(".nii.gz")
+    damaged.write_bytes(packed)
+    done = cli("run", damaged, "-o", tmp_path / "out", "--plugin", plugin)
+    assert done.status == 2
+    assert done.err.startswith(f"error: {damaged}: the compressed data are damaged")
+    assert done.err.count("\n") == 1
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["s_nipype.log"]
+
+
+@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+def test_any_other_failure_names_the_stage_and_gives_status_1(fit_only, tmp_path, monkeypatch, plugin):
+    monkeypatch.setattr(RestoreFit, "_execute", lambda *_: 1 / 0)
+    done = fit_only("--plugin", plugin, "--plugin-args", '{"mp_context": "fork"}')
+    assert done.status == 1
+    assert "Fitting tensors failed: ZeroDivisionError" in done.err
+    assert "Traceback" not in done.err
+    assert "Traceback" in (tmp_path / "out" / "s_nipype.log").read_text()

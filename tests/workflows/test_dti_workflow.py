@@ -1,0 +1,94 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import pytest
+from nipype import Function, Node, Workflow
+
+from restore_nipype import InputError
+from restore_nipype.workflows import init_dti_wf
+from restore_nipype.workflows.nodes import ContentNode
+
+
+def _mean(in_file):
+    import nibabel as nib
+
+    return float(nib.load(in_file).get_fdata().mean())
+
+
+def nested(tmp_path, **options):
+    """A user's workflow with Nipype's default configuration, around ours."""
+    dti = init_dti_wf("fit-only", **options)
+    outer = Workflow("outer", base_dir=tmp_path / "work")
+    outer.config["execution"] |= {"poll_sleep_duration": "0.02", "crashdump_dir": str(tmp_path)}
+    outer.connect(dti, "outputnode.fa_file", Node(Function(function=_mean), "mean"), "in_file")
+    return outer, dti
+
+
+def outputs_of(graph, name):
+    return next(node for node in graph if node.name == name).result.outputs
+
+
+@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+def test_nested_it_runs_and_then_recomputes_nothing_though_inputs_are_touched(
+    still_files, tmp_path, monkeypatch, plugin
+):
+    copies = [shutil.copy(path, tmp_path) for path in still_files]
+    monkeypatch.chdir(tmp_path)
+
+    def run(num_threads):
+        outer, dti = nested(tmp_path, num_threads=num_threads)
+        dti.inputs.inputnode.dwi_file = still_files.dwi.name
+        graph = outer.run(plugin, {"n_procs": 2})
+        return graph, {path: path.stat().st_mtime_ns for path in tmp_path.rglob("result_*.pklz")}
+
+    graph, times = run(1)
+    published = outputs_of(graph, "publish")
+    assert outputs_of(graph, "mean").out == nib.load(published.fa_file).get_fdata().mean() > 0
+    assert Path(published.provenance_file).name == "still_provenance.json"
+    for path in copies:
+        os.utime(path)
+    assert run(2)[1] == times
+
+
+def test_a_sidecar_that_appears_beside_the_series_is_noticed(still_files, tmp_path):
+    dwi, *_ = [shutil.copy(path, tmp_path) for path in still_files[:3]]
+    outer, dti = nested(tmp_path)
+    dti.inputs.inputnode.dwi_file = dwi
+    outer.run()
+    (tmp_path / "still_dwi.json").write_text('{"SliceTiming": [0, 1]}')
+    with pytest.warns(UserWarning, match="SliceTiming"):
+        record = json.loads(Path(outputs_of(outer.run(), "publish").provenance_file).read_text())
+    assert record["inputs"][-1]["role"] == "sidecar"
+
+
+def test_the_record_follows_inputs_set_on_a_node_and_guards_the_folder(still_files, tmp_path):
+    outer, dti = nested(tmp_path, settings={"fit.threshold": 2.5})
+    dti.inputs.inputnode.trait_set(dwi_file=still_files.dwi, output_dir=tmp_path / "out", prefix="mine")
+    dti.get_node("fit").inputs.method = "wls"
+    outer.run()
+    fit = json.loads((tmp_path / "out/mine_provenance.json").read_text())["settings"]["fit"]
+    assert (fit["method"], fit["threshold"]) == ("wls", 2.5)
+    dti.get_node("fit").inputs.method = "ols"
+    with pytest.raises(InputError, match="'wls', not 'ols'"):
+        outer.run()
+
+
+def test_bad_input_raises_the_same_error_as_everywhere_else(tmp_path):
+    outer, dti = nested(tmp_path)
+    dti.inputs.inputnode.dwi_file = tmp_path / "absent.nii"
+    with pytest.raises(InputError, match=r"absent\.nii: no such file"):
+        outer.run()
+
+
+def test_nodes_declare_their_threads_and_memory_that_follows_the_series(still_files):
+    fit = init_dti_wf(num_threads=3).get_node("fit")
+    assert isinstance(fit, ContentNode)
+    assert fit.n_procs == fit.inputs.num_threads == 3
+    typical = fit.mem_gb
+    fit.inputs.in_file = still_files.dwi
+    assert fit.mem_gb_runtime < typical
+    fit.expect_series(140 * 140 * 90 * 200)
+    assert typical < fit.mem_gb < 8

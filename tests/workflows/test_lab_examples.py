@@ -1,0 +1,76 @@
+"""The templates and scripts in the top-level workflows folder, run as a lab would run them."""
+
+import json
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from restore_nipype.cli import main
+from restore_nipype.core.simulate import Scenario, protocol, simulate
+from restore_nipype.io.simulation import write_simulation
+
+EXAMPLES = Path(__file__).parents[2] / "workflows"
+
+
+@pytest.fixture
+def script(monkeypatch, tmp_path):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def two_shells(tmp_path_factory):
+    gradients = protocol(n_directions=48, b=(1000, 3000), n_b0=2)
+    scan = simulate(Scenario(shape=(22, 26, 22), voxel_sizes=(7.5, 7.5, 7.5), gradients=gradients))
+    return scan, write_simulation(tmp_path_factory.mktemp("shells") / "dwi.nii", scan).dwi
+
+
+def tensor_error(path, scan):
+    return np.median(np.abs(nib.load(path).get_fdata() - scan.tensor)[scan.brain])
+
+
+@pytest.mark.parametrize("template", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
+def test_a_lab_template_runs(template, two_shells, tmp_path):
+    scan, dwi = two_shells
+    assert main(["run", str(dwi), "-o", str(tmp_path), "--template", str(template), "--quiet"]) == 0
+    assert json.loads((tmp_path / "dwi_provenance.json").read_text())["template"] == template.name
+    assert tensor_error(tmp_path / "dwi_model-tensor_param-diffusivity_dwimap.nii.gz", scan) < 1e-4
+
+
+def test_many_subjects(script, still_scan, still_files, moving_files, tmp_path):
+    for subject, files in (("calm", still_files), ("moving", moving_files)):
+        (tmp_path / "data" / subject).mkdir(parents=True)
+        for path in files:
+            shutil.copy(path, tmp_path / "data" / subject / f"dwi{path.suffix}")
+    script("many_subjects.py", "data", "out", "work", "calm", "moving", "--template", "fit-only")
+    calm, moving = (
+        tensor_error(
+            tmp_path / f"out/{name}/dti/{name}_model-tensor_param-diffusivity_dwimap.nii.gz", still_scan
+        )
+        for name in ("calm", "moving")
+    )
+    assert calm < min(moving, 5e-5)
+    assert main(["rerun", "out/calm/dti/calm_provenance.json", "-o", "again", "--quiet"]) == 0
+
+
+def test_own_mask_stage(script, still_files, tmp_path):
+    script("own_mask_stage.py", still_files.dwi, "out", "work", "--template", "fit-only")
+    theirs = nib.load(tmp_path / "work/sample/lab_mask/sample_mask.nii").get_fdata()
+    np.testing.assert_array_equal(nib.load(tmp_path / "out/still_desc-brain_mask.nii.gz").get_fdata(), theirs)
+
+
+@pytest.mark.skipif(not shutil.which("mrdegibbs"), reason="MRtrix is not installed")
+def test_after_mrtrix(script, still_scan, still_files, tmp_path):
+    script("after_mrtrix.py", still_files.dwi, "out", "work")
+    trace = nib.load(tmp_path / "out/mrtrix_tensor.nii").get_fdata()[..., :3].sum(axis=-1)
+    truth = still_scan.tensor[..., [0, 3, 5]].sum(axis=-1)
+    assert np.median(trace[still_scan.brain] / truth[still_scan.brain]) == pytest.approx(1, abs=0.05)
