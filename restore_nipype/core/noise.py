@@ -9,7 +9,7 @@ from restore_nipype.core.fit.arrays import Block, Measurements, warn
 from restore_nipype.core.fit.diagnosis import HIGHEST_TENSOR_B
 from restore_nipype.core.fit.options import FitOptions
 from restore_nipype.core.fit.pooling import Pool
-from restore_nipype.core.fit.shells import N_HARMONICS, shell_basis, trim_shell
+from restore_nipype.core.fit.shells import count_harmonics, shell_basis, trim_shell
 from restore_nipype.core.fit.trimming import trim_tensor
 from restore_nipype.core.fit.voxel import Workbench
 from restore_nipype.core.gradients import Gradients
@@ -21,13 +21,15 @@ NO_RESIDUALS = (
 )
 
 _ENOUGH_SPARE = 5  # directions beyond a model's parameters, for its residuals to show outliers
-_AMPLE_SPARE = 12
+_MANY_DIRECTIONS = 45  # with fewer, a tensor shows outliers enough better to be worth its misfit
+_USABLE = 10.0  # condition number
+_AMPLE = 1.8  # directions for each harmonic
 _SAMPLED_FREEDOM = 600_000  # degrees of freedom taken from the whole head
-_LOCAL_FREEDOM = 5_000  # and pooled for each value of the map, which is then good to 1%
+_LOCAL_FREEDOM = 5_000  # and pooled for each value of the map, which is then good to 1 or 2%
 _MOST_DROPPED = 0.25
-_DROP_GAIN = 7.0  # variances; a point is an outlier if dropping it gains this much
+_DROP_GAIN = 6.0  # variances; a point is an outlier if dropping it gains this much
 _VOXEL_CAP = 2.0  # standard deviations of chi-square; a voxel that fits worse counts as only this bad
-_CLEAN_SHARE = 0.92  # of the variance of Gaussian noise, what those two cuts leave
+_CLEAN_SHARE = 0.88  # of the variance of Gaussian noise, what those two cuts leave
 _ROUNDS = 12
 _LOWEST_SIGMA = 1e-4  # of the typical b=0 signal; keeps rounding errors from counting as outliers
 
@@ -63,8 +65,8 @@ def sigma_from_residuals(scan: Measurements, voxel_sizes: np.ndarray | None, n_t
     from too high a one, outliers would pass for noise and stay.
     """
     volumes, basis = _choose_model(scan.gradients)
-    n_directions = np.count_nonzero(~scan.gradients.is_b0[volumes])
-    spare = n_directions - (6 if basis is None else N_HARMONICS)
+    n_directions = int(np.count_nonzero(~scan.gradients.is_b0[volumes]))
+    spare = n_directions - (6 if basis is None else len(basis))
     if spare < 1 or not scan.tissue.any():
         return scan.zeros(np.float32)
     sample = _sample(scan.tissue, _SAMPLED_FREEDOM // spare)
@@ -78,13 +80,13 @@ def sigma_from_residuals(scan: Measurements, voxel_sizes: np.ndarray | None, n_t
     )
     lowest = (_LOWEST_SIGMA * scan.typical_b0) ** 2
     dropped = np.isfinite(squares).sum(axis=1) - 1
-    voxels, cap = np.arange(len(squares)), np.inf
+    voxels, variance = np.arange(len(squares)), np.full(len(squares), np.inf)
     for _ in range(_ROUNDS):
         left = freedom - dropped
-        total = np.minimum(squares[voxels, dropped], cap * (left + _VOXEL_CAP * np.sqrt(2 * left)))
+        total = np.minimum(squares[voxels, dropped], variance * (left + _VOXEL_CAP * np.sqrt(2 * left)))
         nodes = np.maximum(pool.gather(total) / pool.gather(left) / _CLEAN_SHARE, lowest)
-        cap = pool.at_places(nodes)
-        dropped = (squares + _DROP_GAIN * cap[:, None] * np.arange(depth)).argmin(axis=1)
+        variance = pool.at_places(nodes)
+        dropped = (squares + _DROP_GAIN * variance[:, None] * np.arange(depth)).argmin(axis=1)
     sigma = scan.zeros(np.float32)
     sigma[:] = pool.everywhere(np.sqrt(nodes))
     return sigma
@@ -93,11 +95,17 @@ def sigma_from_residuals(scan: Measurements, voxel_sizes: np.ndarray | None, n_t
 def _choose_model(gradients: Gradients) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the volumes whose residuals are most nearly noise, and their harmonics if not a tensor's."""
     for shell in gradients.shells():
-        basis = shell_basis(gradients[shell])
-        is_high = gradients.bvals[shell].max() > HIGHEST_TENSOR_B
-        if is_high and basis is not None and len(shell) >= N_HARMONICS + _AMPLE_SPARE:
-            return shell, basis
-        if len(shell) >= 6 + _ENOUGH_SPARE and np.linalg.cond(gradients[shell].products()) < 10:
+        if gradients.bvals[shell].max() > HIGHEST_TENSOR_B:
+            degrees = [6, 4]  # at b=3000, degree 4 leaves enough of a crossing to add a tenth to sigma
+        elif gradients.bvals.max() > HIGHEST_TENSOR_B or len(shell) >= _MANY_DIRECTIONS:
+            degrees = [4]
+        else:
+            degrees = []
+        for degree in degrees:
+            basis = shell_basis(gradients[shell], degree)
+            if basis is not None and len(shell) >= _AMPLE * count_harmonics(degree):
+                return shell, basis
+        if len(shell) >= 6 + _ENOUGH_SPARE and np.linalg.cond(gradients[shell].products()) < _USABLE:
             return np.union1d(shell, np.flatnonzero(gradients.is_b0)), None
     return np.arange(len(gradients)), None
 
@@ -153,8 +161,8 @@ def sigma_from_background(scan: Measurements, n_threads: int) -> float:
     values = np.concatenate([weighted.take(scan.data, block) for block in weighted.blocks(sample)])
     if (zeros := np.mean(values == 0)) > _MOST_ZEROS:
         raise InputError(
-            f"{zeros:.0%} of the background is exactly zero: the scanner or an earlier step has blanked it, so "
-            f"it does not show the noise. {_USE_RESIDUALS}"
+            f"{zeros:.0%} of the background is exactly zero: the scanner or an earlier step has blanked it, "
+            f"so it does not show the noise. {_USE_RESIDUALS}"
         )
     level = values.mean(axis=1)
     sigma = _RAYLEIGH_FACTOR * float(values[(level != 0) & (level <= _GHOST * np.median(level))].std())

@@ -11,6 +11,11 @@ from restore_nipype.interfaces._base import Facts, StageOutputs
 from restore_nipype.interfaces._fitting import VoxelwiseInputs, VoxelwiseStage
 from restore_nipype.io.files import naming
 
+_NOTHING_MEASURED = (
+    "No voxel in the mask has signal and a measurement to spare, so the noise cannot be estimated. Check "
+    "that the mask and the weights belong to this series."
+)
+
 
 class _Inputs(VoxelwiseInputs):
     method = traits.Enum(
@@ -47,7 +52,8 @@ class EstimateNoise(VoxelwiseStage):
                 sigma = np.full(series.grid.shape, sigma_from_background(scan, n_threads), np.float32)
         self._write(folder, "sigma", sigma, series.grid)
         if not sigma.any():
-            warn(NO_RESIDUALS)
+            has_spare = np.count_nonzero(~series.gradients.is_b0) > 6
+            warn(f"{series.path}: {_NOTHING_MEASURED if has_spare else NO_RESIDUALS}")
             return {"median_sigma": None, "b0_snr": None}
         typical = float(np.median(sigma[scan.tissue]))
         return {"median_sigma": typical, "b0_snr": scan.typical_b0 / typical}

@@ -46,7 +46,9 @@ class _Outputs(StageOutputs):
     chi2_file = File(exists=True, desc="reduced chi-square of the measurements kept")
     nmsr_file = File(exists=True, desc="normalised mean square residual")
     orp_file = File(exists=True, desc="outlier rejection probability: outliers over directions less six")
-    sigma_file = File(exists=True, desc="the sigma used, as a 3-D map; zero where unknown")
+    sigma_file = File(
+        exists=True, desc="the sigma used, as a 3-D map; zero outside the mask or where unknown"
+    )
     status_file = File(exists=True, desc="sum of the flags that say what happened in each voxel")
     kept_file = File(exists=True, desc="number of diffusion-weighted measurements in each voxel's final fit")
 
@@ -78,7 +80,7 @@ class RestoreFit(VoxelwiseStage):
         for name in ("tensor", "s0", "outliers", "chi2", "nmsr", "status", "kept"):
             self._write(folder, name, getattr(fit, name), series.grid)
         self._write(folder, "orp", fit.orp * scan.mask, series.grid)
-        self._write(folder, "sigma", _as_map(fit.sigma), series.grid)
+        self._write(folder, "sigma", _as_map(fit.sigma) * scan.mask, series.grid)
         status = fit.status[scan.mask]
         return {
             "rejected_share": rejected_share,

@@ -70,7 +70,7 @@ def fit_tensor(
             which is used only where the measurements cannot determine a tensor.
         max_b: Leave out shells above this b-value; 0 fits all.
         threshold: A residual beyond this many sigmas marks an outlier.
-        scale: C in the robust weight 1 / (r² + C²): ``sigma``, or ``mad`` for 1.4826 times the residuals' MAD.
+        scale: C in the robust weight 1 / (r² + C²): ``sigma``, or ``mad`` for 1.4826 MAD of the residuals.
         b0_kappa: Where b=0 is brighter than the brain's median, its threshold grows by their ratio times
             this; 0 turns that off.
         max_condition_ratio: Outliers are moved back until the directions' condition number is within this
@@ -157,7 +157,7 @@ def _fit_voxels(
         fit_block(bench.record(), signals, weights, sigmas, results, outliers)
         for name, values in _finish(results, bench.b_unit, options.max_chi2).items():
             maps[name][block] = values
-        voxels, volumes = np.divmod(np.flatnonzero(outliers), outliers.shape[1])
+        voxels, volumes = np.divmod(np.flatnonzero(outliers), len(scan.volumes))
         maps["outliers"][(*(axis[voxels] for axis in block), scan.volumes[volumes])] = True
         counts = np.bincount(volumes[scan.tissue[block][voxels]], minlength=len(scan.volumes))
         finite = np.isfinite(signals)
@@ -169,8 +169,7 @@ def _fit_voxels(
 
 
 def _finish(results: np.ndarray, b_unit: float, max_chi2: float) -> dict[str, np.ndarray]:
-    """Return the kernel's columns by name, in their units, with negative eigenvalues and poor fits seen to."""
-    results[~np.isfinite(results[:, :7].sum(axis=1))] = [0] * (results.shape[1] - 1) + [Status.NOT_FITTED]
+    """Return the kernel's columns by name and in their units; see to negative eigenvalues and poor fits."""
     maps = dict(zip(RESULTS, np.fmin(results[:, 6:].T, _LARGEST), strict=True))
     tensor = maps["tensor"] = results[:, :6] / b_unit
     maps["status"] += remove_negative_eigenvalues(tensor) * int(Status.NEGATIVE_EIGENVALUE)

@@ -181,7 +181,7 @@ def _without_empty_volumes(found: Measurements) -> Measurements:
 
     # One line of voxels through the middle clears most volumes without reading them.
     line = found.data[(slice(None), *(size // 2 for size in found.data.shape[1:-1]))][:1000]
-    cleared = holds_signal(line).any(axis=0)
+    cleared = np.asarray(holds_signal(line).any(axis=0))
     filled = np.array([cleared[v] or holds_signal(found.data[..., v]).any() for v in found.volumes])
     if filled.all():
         return found

@@ -6,7 +6,6 @@ from restore_nipype.core.fit.arithmetic import at, factorise, sum_rows
 from restore_nipype.core.fit.voxel import N_PAIRS, N_PARAMS, Voxel
 from restore_nipype.core.parallel import inlined, kernel
 
-_SINGULAR = 100.0  # times the full scheme's condition number
 _BISECTIONS = 30
 _ROUNDING = 1e-3  # lets a set that is exactly at a limit pass, with its b-vectors rounded
 
@@ -26,11 +25,11 @@ def widen_b0_limits(voxel: Voxel) -> None:
 
 
 @inlined
-def has_b0(voxel: Voxel) -> bool:
+def count_b0(voxel: Voxel) -> float:
     count = 0.0
     for i in range(voxel.padded):
         count += voxel.kept[i] * (1 - voxel.is_weighted[i])
-    return count > 0
+    return count
 
 
 @kernel
@@ -64,9 +63,11 @@ def is_conditioned(voxel: Voxel, ratio: float) -> bool:
     return False
 
 
-@inlined
+@kernel
 def is_determined(voxel: Voxel) -> bool:
-    return has_b0(voxel) and is_conditioned(voxel, _SINGULAR)
+    """Return whether the kept points have a least-squares fit at all, however unstable."""
+    sum_rows(voxel.normal, voxel.pairs, voxel.kept, voxel.n)
+    return factorise(voxel.normal, voxel.factor)
 
 
 @inlined

@@ -24,14 +24,14 @@ def warn_if_stretched(gradients: Gradients) -> None:
         else "Compare only with scans at this b."
     )
     warn(
-        f"The tensor model is stretched at b={gradients.bvals.max():.0f} s/mm²: above about 1500, diffusivities "
-        f"come out lower, and crossing fibres can pass for outliers. {cure}"
+        f"The tensor model is stretched at b={gradients.bvals.max():.0f} s/mm²: above about 1500, "
+        f"diffusivities come out lower, and crossing fibres can pass for outliers. {cure}"
     )
 
 
 def warn_if_unchecked(scan: Measurements, sigma: np.ndarray) -> None:
     """Say where a given sigma is missing, and outliers were therefore not sought."""
-    if not any(sigma.strides):  # one positive number
+    if not any(sigma.strides) and sigma.flat[0] > 0:  # one number
         return
     known = np.isfinite(sigma) & (sigma > 0)
     if known.ndim > scan.mask.ndim:
@@ -55,21 +55,20 @@ def warn_if_rejection_is_common(
     spread = np.median(estimate()[scan.tissue]) if estimate else given
     if given < _LOW_SIGMA * spread:
         cause = (
-            f"sigma is too low: it is {given:.3g}, but the residuals show {spread:.3g}. Leave sigma out to have "
-            "it estimated from them"
+            f"too low a sigma: it is {given:.3g}, but the residuals show {spread:.3g}. Leave sigma out to "
+            "have it estimated from them"
         )
     elif 2 * shares[shares > _BAD_VOLUME].sum() > shares.sum():
         bad = name_volumes(scan.volumes[shares > _BAD_VOLUME])
         cause = f"damage, motion or a wrong gradient in {bad}. Look at the images and the gradient table"
     elif scan.gradients.bvals.max() > HIGHEST_TENSOR_B:
-        cause = (
-            "that the model does not hold at this b. Set max_b, or use the high-b template for a tensor fit"
-        )
+        cause = "that the model does not hold at this b. Set max_b, or let HOMOR judge (the high-b template)"
     else:
         cause = (
             "uncorrected motion, b-vectors out of order, or denoising, which leaves residuals that are not "
             "noise. Correct motion first, and fit the series as it was before denoising"
         )
     warn(
-        f"{shares.mean():.0%} of the measurements were rejected, far more than is usual. The likely cause is {cause}."
+        f"{shares.mean():.0%} of the measurements were rejected, far more than is usual. The likely cause "
+        f"is {cause}."
     )

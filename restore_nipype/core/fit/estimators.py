@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from restore_nipype.core.fit.constraints import has_b0, has_sound_directions, is_determined, widen_b0_limits
+from restore_nipype.core.fit.constraints import count_b0, has_sound_directions, is_determined, widen_b0_limits
 from restore_nipype.core.fit.loading import load
 from restore_nipype.core.fit.options import METHODS, Status
 from restore_nipype.core.fit.solver import deviation, fit_linear, fit_nonlinear, fit_reweighted
@@ -29,6 +29,7 @@ _UNCHECKED = int(Status.UNCHECKED)
 _FINAL = 1e-4  # what then remains is about a thousandth of the tensor's standard error
 _FINAL_ROBUST = 1e-6  # reweighting closes in more slowly
 _FOR_JUDGING = 5e-4
+_TIE_BREAK = 1.05  # of two repeats equally far from the fit, the darker is the likelier artefact
 
 
 @inlined
@@ -65,7 +66,7 @@ def _move_back(voxel: Voxel, is_weighted: float) -> bool:
     best, least = -1, math.inf
     for i in range(voxel.n):
         if voxel.measured[i] > voxel.kept[i] and voxel.is_weighted[i] == is_weighted:
-            size = abs(_excess(voxel, i))
+            size = max(_excess(voxel, i), -_TIE_BREAK * _excess(voxel, i))
             if size < least:
                 best, least = i, size
     if best >= 0:
@@ -80,11 +81,11 @@ def _restore(voxel: Voxel) -> bool:
     converged = fit_reweighted(voxel, _FOR_JUDGING)
     for i in range(voxel.padded):
         voxel.kept[i] -= _is_outlier(voxel, i)
-    if not has_b0(voxel):
+    if voxel.b0_kappa and not count_b0(voxel):
         _move_back(voxel, 0.0)
     while not has_sound_directions(voxel) and _move_back(voxel, 1.0):
         pass
-    if not voxel.max_condition_ratio and not is_determined(voxel):
+    if not is_determined(voxel):  # possible only with a constraint turned off
         voxel.status |= _FALLBACK
         for i in range(voxel.padded):
             voxel.kept[i] = max(voxel.kept[i], voxel.measured[i])
@@ -104,7 +105,7 @@ def _irestore(voxel: Voxel) -> bool:
         if worst < 0 or (lowest >= -1 and chi2 / freedom <= 1 + voxel.threshold * math.sqrt(2 / freedom)):
             break
         voxel.kept[worst] = 0
-        if not (has_sound_directions(voxel) and is_determined(voxel)):
+        if not (count_b0(voxel) and has_sound_directions(voxel) and is_determined(voxel)):
             voxel.kept[worst] = 1
             voxel.status |= _CONSTRAINED
             break
@@ -138,6 +139,14 @@ def _estimate(voxel: Voxel) -> bool:
 
 
 @inlined
+def _is_finite(voxel: Voxel) -> bool:
+    size = 0.0
+    for k in range(N_PARAMS):
+        size += abs(voxel.params[k])
+    return size < math.inf
+
+
+@inlined
 def _assess(voxel: Voxel, result: np.ndarray) -> None:
     """Write the reduced chi-square, and the normalised mean square residual of Morris and others."""
     s0 = math.exp(voxel.params[N_PARAMS - 1])
@@ -149,7 +158,7 @@ def _assess(voxel: Voxel, result: np.ndarray) -> None:
             tolerated |= voxel.threshold < abs(deviation(voxel, i)) <= voxel.limit[i]
     if tolerated and voxel.has_sigma:
         voxel.status |= _B0_TOLERATED
-    b0_variance /= n_b0 * s0 * s0
+    b0_variance /= max(n_b0, 1) * s0 * s0
     chi2 = nmsr = directions = 0.0
     for i in range(voxel.padded):
         counts, signal, precision = voxel.kept[i] * voxel.measured[i], voxel.signal[i], voxel.precision[i]
@@ -176,7 +185,7 @@ def fit_block(
     """Fit each row of (voxels, n) arrays. ``results`` and ``outliers`` come in as zeros."""
     voxel = record[0]
     for v in range(len(signals)):
-        if not (load(voxel, signals[v], weights[v], sigmas[v]) and _estimate(voxel)):
+        if not (load(voxel, signals[v], weights[v], sigmas[v]) and _estimate(voxel) and _is_finite(voxel)):
             results[v, _STATUS] = _NOT_FITTED
             continue
         _assess(voxel, results[v])

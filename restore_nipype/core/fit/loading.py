@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from restore_nipype.core.fit.constraints import has_b0, is_conditioned, is_determined
+from restore_nipype.core.fit.constraints import count_b0, is_conditioned
 from restore_nipype.core.fit.options import Status
 from restore_nipype.core.fit.voxel import Voxel
 from restore_nipype.core.parallel import inlined, kernel
 
 _FALLBACK = int(Status.FALLBACK)
 _WORST_CONDITION_RATIO = 4.0  # past it, noise in the measurements does more harm than stand-ins do
+_HOPELESS_CONDITION_RATIO = 30.0
 _STAND_IN_WEIGHT = 0.25  # low, so that the measurements settle whatever they can
 
 
@@ -37,11 +38,11 @@ def load(voxel: Voxel, signal: np.ndarray, weights: np.ndarray, sigma: np.ndarra
     voxel.has_sigma = n_sigmas == voxel.n
 
     if n_measured < voxel.n:
-        if not has_b0(voxel):
+        if not count_b0(voxel):
             _admit_stand_ins(voxel, signal, 0.0)
         if not is_conditioned(voxel, _WORST_CONDITION_RATIO):
             _admit_stand_ins(voxel, signal, 1.0)
-            if not is_determined(voxel):
+            if not is_conditioned(voxel, _HOPELESS_CONDITION_RATIO):
                 return False
 
     b0 = weighted = 0.0

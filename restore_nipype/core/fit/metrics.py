@@ -59,7 +59,7 @@ class TensorMaps:
     @cached_property
     def trace(self) -> np.ndarray:
         """The sum of the eigenvalues."""
-        return self._spread(sum(self._present[1].T))
+        return self._spread(self._present[1].sum(axis=1))
 
     @property
     def md(self) -> np.ndarray:

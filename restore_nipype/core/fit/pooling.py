@@ -5,7 +5,7 @@ import numpy as np
 from restore_nipype.core.fit.arrays import Block
 
 _REACH = 2 * np.pi**0.5  # widths; along one axis, a Gaussian averages as much noise as a window this long
-_NODES_PER_WIDTH = 1.5
+_NODES_PER_WIDTH = 1.0
 _GROWTH = 1.05
 _FAINT_TAIL = 1e-6  # lets the kernel reach nodes that have no voxel near them
 

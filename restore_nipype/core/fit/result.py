@@ -45,7 +45,8 @@ class TensorFit(TensorMaps):
         values, vectors = np.atleast_1d(np.asarray(bvals, float)), np.atleast_2d(np.asarray(bvecs, float))
         if values.ndim != 1 or vectors.shape != (len(values), 3):
             raise InputError(
-                f"The b-values have shape {values.shape} and the b-vectors {vectors.shape}. Give (n,) and (n, 3)."
+                f"The b-values have shape {values.shape} and the b-vectors {vectors.shape}. Give one b-value "
+                "and one vector of three numbers for each volume."
             )
         vectors = np.where(values[:, None] > B0_LIMIT, vectors, 0)
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True)

@@ -1,73 +1,115 @@
 """Fitting one shell with spherical harmonics, for HOMOR and for the noise estimate at high b."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from restore_nipype.core.fit.trimming import LOW_FIRST
 from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.harmonics import harmonic_basis
 from restore_nipype.core.parallel import inlined, kernel
 
-N_HARMONICS = 15  # the even ones up to degree 4
 _WORST_CONDITION = 30.0  # evenly spread directions give 1 to 3
 _DEPENDENT = 1e-8  # what is left of a harmonic's square once the earlier ones are taken out
 _ESSENTIAL = 0.02  # a point whose residual keeps less of its variance decides its own fit
 _FEWEST_SPARE = 2  # with one to spare, all residuals are equally large and none can be blamed
 
 
-def shell_basis(shell: Gradients) -> np.ndarray | None:
-    """Return the (15, n) harmonics at a shell's directions, or None if those cannot tell them apart."""
-    basis = harmonic_basis(shell.bvecs, 4)
-    if np.linalg.matrix_rank(basis, rtol=1 / _WORST_CONDITION) < N_HARMONICS:
-        return None
-    return np.ascontiguousarray(basis.T)
+def count_harmonics(degree: int) -> int:
+    return (degree + 1) * (degree + 2) // 2
 
 
-@kernel
-def _fit(
-    basis: np.ndarray,
-    signal: np.ndarray,
-    weights: np.ndarray,
-    work: np.ndarray,
-    fitted: np.ndarray,
-    variance: np.ndarray,
-) -> bool:
-    """Fit by Gram-Schmidt. Give the fit and its variance at every point, those of no weight included."""
-    n = len(signal)
-    for i in range(n):
-        fitted[i] = variance[i] = 0
-    for k in range(N_HARMONICS):
-        whole = 0.0
-        for i in range(n):
-            work[k, i] = basis[k, i]
-            whole += weights[i]
-        for earlier in range(k):
-            overlap = 0.0
-            for i in range(n):
-                overlap += weights[i] * work[k, i] * work[earlier, i]
-            for i in range(n):
-                work[k, i] -= overlap * work[earlier, i]
-        square = moment = 0.0
-        for i in range(n):
-            square += weights[i] * work[k, i] * work[k, i]
-            moment += weights[i] * work[k, i] * signal[i]
-        if not square > _DEPENDENT * whole:
-            return False
-        scale = 1 / math.sqrt(square)
-        for i in range(n):
-            work[k, i] *= scale
-            fitted[i] += moment * scale * work[k, i]
-            variance[i] += work[k, i] * work[k, i]
-    return True
+def shell_basis(shell: Gradients, degree: int) -> np.ndarray | None:
+    """Return (k, n) functions spanning the even harmonics, or None if the directions confuse them.
+
+    On the sphere, the terms of (x + y + z) ** degree span the same functions as the harmonics up to it.
+    """
+    powers = np.array([(i, j, degree - i - j) for i in range(degree + 1) for j in range(degree + 1 - i)])
+    terms = np.prod(shell.bvecs ** powers[:, None], axis=-1)
+    # Over the sphere, the mean of x**a y**b z**c goes as (a - 1)!! (b - 1)!! (c - 1)!!, if all are even.
+    moments = np.array([math.prod(range(1, power, 2)) * (power % 2 == 0) for power in range(2 * degree + 1)])
+    overlaps = moments[powers[:, None] + powers].prod(axis=-1)
+    basis = np.linalg.solve(np.linalg.cholesky(overlaps), terms)
+    return basis if np.linalg.matrix_rank(basis, rtol=1 / _WORST_CONDITION) == len(basis) else None
+
+
+class _Fit(NamedTuple):
+    """A weighted least-squares fit. It has a value and a variance at the points of no weight too."""
+
+    signal: np.ndarray
+    weights: np.ndarray
+    basis: np.ndarray  # orthonormal under the weights
+    fitted: np.ndarray
+    variance: np.ndarray
+    scratch: np.ndarray
 
 
 @inlined
-def _worst(
-    signal: np.ndarray, weights: np.ndarray, fitted: np.ndarray, variance: np.ndarray
-) -> tuple[int, float]:
-    """Return the likeliest culprit among the kept points, and the largest residual in standard deviations."""
-    worst, highest, largest = -1, 0.0, 0.0
+def _new_fit(basis: np.ndarray) -> _Fit:
+    n = basis.shape[1]
+    return _Fit(np.empty(n), np.empty(n), np.empty(basis.shape), np.empty(n), np.empty(n), np.empty(n))
+
+
+@kernel
+def _start(fit: _Fit, harmonics: np.ndarray, values: np.ndarray, precisions: np.ndarray) -> int:
+    """Fit by Gram-Schmidt. Return the number of points to spare, which is negative if there is no fit."""
+    signal, weights, basis, fitted, variance, _ = fit
+    n, spare, whole = len(signal), -len(basis), 0.0
+    for i in range(n):
+        signal[i], weights[i], fitted[i], variance[i] = values[i], precisions[i], 0.0, 0.0
+        spare += weights[i] > 0
+        whole += weights[i]
+    for k in range(len(basis)):
+        for i in range(n):
+            basis[k, i] = harmonics[k, i]
+        for earlier in range(k):
+            overlap = 0.0
+            for i in range(n):
+                overlap += weights[i] * basis[k, i] * basis[earlier, i]
+            for i in range(n):
+                basis[k, i] -= overlap * basis[earlier, i]
+        square = moment = 0.0
+        for i in range(n):
+            square += weights[i] * basis[k, i] * basis[k, i]
+            moment += weights[i] * basis[k, i] * signal[i]
+        if not square > _DEPENDENT * whole:
+            return -1
+        scale = 1 / math.sqrt(square)
+        for i in range(n):
+            basis[k, i] *= scale
+            fitted[i] += moment * scale * basis[k, i]
+            variance[i] += basis[k, i] * basis[k, i]
+    return spare
+
+
+@kernel
+def _reweigh(fit: _Fit, point: int, weight: float) -> None:
+    """Refit with one point's weight changed, by a rank-one update."""
+    signal, weights, basis, fitted, variance, covariance = fit
+    change, weights[point] = weight - weights[point], weight
+    growth = 1 + change * variance[point]
+    pull = change * (signal[point] - fitted[point]) / growth
+    stretch = -change / (growth + math.sqrt(growth))
+    for i in range(len(signal)):
+        covariance[i] = 0
+    for k in range(len(basis)):
+        own = basis[k, point]
+        for i in range(len(signal)):
+            covariance[i] += own * basis[k, i]
+    for k in range(len(basis)):
+        own = basis[k, point] * stretch
+        for i in range(len(signal)):
+            basis[k, i] += own * covariance[i]
+    for i in range(len(signal)):
+        fitted[i] += pull * covariance[i]
+        variance[i] -= change / growth * covariance[i] * covariance[i]
+
+
+@kernel
+def _worst_kept(fit: _Fit) -> tuple[int, float]:
+    """Return the likeliest culprit, and the largest residual in its own standard deviations."""
+    signal, weights, _, fitted, variance, _ = fit
+    worst, highest, largest = -1, -1.0, 0.0
     for i in range(len(signal)):
         free = 1 - weights[i] * variance[i]
         if weights[i] > 0 and free > _ESSENTIAL:
@@ -80,58 +122,56 @@ def _worst(
 
 
 @kernel
+def _best_rejected(fit: _Fit, precisions: np.ndarray) -> tuple[int, float]:
+    signal, weights, _, fitted, variance, _ = fit
+    best, least = -1, math.inf
+    for i in range(len(signal)):
+        if weights[i] < precisions[i]:
+            size = abs(signal[i] - fitted[i]) / math.sqrt(1 / precisions[i] + variance[i])
+            if size < least:
+                best, least = i, size
+    return best, least
+
+
+@kernel
 def reject_block(
-    basis: np.ndarray, signals: np.ndarray, precisions: np.ndarray, threshold: float, outliers: np.ndarray
+    harmonics: np.ndarray, signals: np.ndarray, precisions: np.ndarray, threshold: float, outliers: np.ndarray
 ) -> None:
     """Run HOMOR on each row of ``signals``, and put the fit in place of the outliers."""
-    n = signals.shape[1]
-    work, weights, fitted, variance = np.empty_like(basis), np.empty(n), np.empty(n), np.empty(n)
+    fit = _new_fit(harmonics)
     for v in range(len(signals)):
-        signal, spare = signals[v], -N_HARMONICS
-        for i in range(n):
-            weights[i] = precisions[v, i]
-            spare += weights[i] > 0
-        solved = _fit(basis, signal, weights, work, fitted, variance)
-        while solved:
-            worst, largest = _worst(signal, weights, fitted, variance)
-            if largest <= threshold or spare <= _FEWEST_SPARE:
+        spare = _start(fit, harmonics, signals[v], precisions[v])
+        if spare <= _FEWEST_SPARE:
+            continue
+        for _ in range(spare - _FEWEST_SPARE):
+            worst, largest = _worst_kept(fit)
+            if largest <= threshold:
                 break
-            weights[worst] = 0
-            spare -= 1
-            solved = _fit(basis, signal, weights, work, fitted, variance)
+            _reweigh(fit, worst, 0.0)
         # A point may have been dropped only because outliers beside it had bent the fit.
-        while solved:
-            best, least = -1, threshold
-            for i in range(n):
-                if weights[i] < precisions[v, i]:
-                    size = abs(signal[i] - fitted[i]) / math.sqrt(1 / precisions[v, i] + variance[i])
-                    if size < least:
-                        best, least = i, size
-            if best < 0:
-                break
-            weights[best] = precisions[v, best]
-            solved = _fit(basis, signal, weights, work, fitted, variance)
-        for i in range(n):
-            if solved and weights[i] < precisions[v, i]:
+        best, least = _best_rejected(fit, precisions[v])
+        while least < threshold:
+            _reweigh(fit, best, precisions[v, best])
+            best, least = _best_rejected(fit, precisions[v])
+        for i in range(signals.shape[1]):
+            if fit.weights[i] < precisions[v, i]:
                 outliers[v, i] = True
-                signal[i] = max(fitted[i], 0.0)
+                signals[v, i] = max(fit.fitted[i], 0.0)
 
 
 @kernel
 def trim_shell(
-    basis: np.ndarray, signals: np.ndarray, weights: np.ndarray, squares: np.ndarray, freedom: np.ndarray
+    harmonics: np.ndarray, signals: np.ndarray, weights: np.ndarray, squares: np.ndarray, freedom: np.ndarray
 ) -> None:
-    """As ``trim_tensor``, for the harmonics. The weights are used up."""
-    n = signals.shape[1]
-    work, fitted, variance = np.empty_like(basis), np.empty(n), np.empty(n)
+    """As ``trim_tensor``, for the harmonics."""
+    fit = _new_fit(harmonics)
     for v in range(len(signals)):
-        signal, kept, spare = signals[v], weights[v], -N_HARMONICS
-        for i in range(n):
-            spare += kept[i] > 0
-        for dropped in range(min(squares.shape[1], (spare + 2) // 2)):
-            if not _fit(basis, signal, kept, work, fitted, variance):
+        freedom[v] = _start(fit, harmonics, signals[v], weights[v])
+        for dropped in range(min(squares.shape[1], (freedom[v] + 2) // 2)):
+            squares[v, dropped] = 0
+            for i in range(signals.shape[1]):
+                squares[v, dropped] += fit.weights[i] * (fit.signal[i] - fit.fitted[i]) ** 2
+            worst, _ = _worst_kept(fit)
+            if worst < 0:
                 break
-            freedom[v], squares[v, dropped] = spare, 0
-            for i in range(n):
-                squares[v, dropped] += kept[i] * (signal[i] - fitted[i]) ** 2
-            kept[_worst(signal, kept, fitted, variance)[0]] = 0
+            _reweigh(fit, worst, 0.0)

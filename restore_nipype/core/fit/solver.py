@@ -71,7 +71,7 @@ def fit_linear(voxel: Voxel, weigh_by_signal: bool) -> bool:
 
 @kernel
 def _descend(voxel: Voxel, spread: float, tolerance: float) -> bool:
-    """Take one step with the weights 1 / (r² + C²), for C² = ``spread`` sigma²; an infinite one weighs evenly.
+    """Take one step with the weights 1 / (r² + C²), for C² = ``spread`` sigma²; infinity weighs evenly.
 
     Return whether another is worth taking: whether this one promised to gain ``tolerance`` of the cost.
     """

@@ -18,11 +18,13 @@ from restore_nipype.core.fit.arrays import (
 )
 from restore_nipype.core.fit.options import THRESHOLD, check_threshold
 from restore_nipype.core.fit.result import rejection_probability
-from restore_nipype.core.fit.shells import N_HARMONICS, reject_block, shell_basis
+from restore_nipype.core.fit.shells import count_harmonics, reject_block, shell_basis
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.noise import sigma_from_residuals
 from restore_nipype.core.parallel import thread_map
 
+_DEGREE = 4
+N_HARMONICS = count_harmonics(_DEGREE)
 _FEWEST_DIRECTIONS = N_HARMONICS + 5
 _AMPLE_DIRECTIONS = 2 * N_HARMONICS
 
@@ -58,7 +60,7 @@ def homor(
     """Find and repair outliers with spherical harmonics of degree 4, which can follow crossing fibres.
 
     Each shell is judged alone, and needs 20 directions; b=0 volumes and smaller shells are left as they are.
-    The arguments are those of ``fit_tensor``. NaN and infinite values are left out, and stay in ``corrected``.
+    The arguments are those of ``fit_tensor``. NaN and infinite values are ignored, and not repaired.
 
     Raises:
         InputError: If an argument cannot be used, or no shell has enough directions.
@@ -85,18 +87,18 @@ def judged_shells(gradients: Gradients) -> list[np.ndarray]:
         name = f"b={gradients.bvals[shell].mean():.0f} has {len(shell)}"
         if len(shell) < _FEWEST_DIRECTIONS:
             lacking.append(name)
-        elif shell_basis(gradients[shell]) is None:
+        elif shell_basis(gradients[shell], _DEGREE) is None:
             lacking.append(f"{name}, but too many are repeated or close together")
         else:
             judged.append(shell)
             if len(shell) < _AMPLE_DIRECTIONS:
                 warn(
-                    f"The shell at {name} directions for HOMOR's {N_HARMONICS} harmonics, so only gross outliers "
-                    f"can be found in it. With fewer than {_AMPLE_DIRECTIONS}, the default template finds more."
+                    f"The shell at {name} directions for HOMOR's {N_HARMONICS} harmonics, so only gross "
+                    f"outliers can be found in it. With fewer than {_AMPLE_DIRECTIONS}, RESTORE finds more."
                 )
     problem = (
-        f"Too few directions: HOMOR fits {N_HARMONICS} harmonics and needs {_FEWEST_DIRECTIONS} directions in a "
-        f"shell, but the shell at {', and that at '.join(lacking)}."
+        f"Too few directions: HOMOR fits {N_HARMONICS} harmonics and needs {_FEWEST_DIRECTIONS} directions "
+        f"in a shell, but the shell at {', and that at '.join(lacking)}."
     )
     if not judged:
         raise InputError(f"{problem} Use RESTORE, as the default template does.")
@@ -121,7 +123,7 @@ def reject_outliers(
     noise = estimate() if sigma is None else sigma
     diagnosis.warn_if_unchecked(scan, noise)
     corrected, outliers = scan.data.astype(np.float32), scan.zeros(bool, scan.data.shape[-1])
-    bases = [shell_basis(scan.gradients[shell]) for shell in shells]
+    bases = [shell_basis(scan.gradients[shell], _DEGREE) for shell in shells]
 
     def repair(block: Block) -> int:
         signals, sigmas = scan.take(scan.data, block), scan.take(noise, block)
