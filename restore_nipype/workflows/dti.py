@@ -12,7 +12,7 @@ from restore_nipype.interfaces._find_inputs import FindInputs
 from restore_nipype.interfaces._publish import Publish, trait_for
 from restore_nipype.io.products import PRODUCTS
 from restore_nipype.io.provenance import Settings
-from restore_nipype.workflows.nodes import ContentNode
+from restore_nipype.workflows.nodes import ContentNode, Memory
 from restore_nipype.workflows.settings import sections_read_by, sigma_map, stage_options
 from restore_nipype.workflows.templates import Template, load_template
 
@@ -24,28 +24,28 @@ _RAW = {"in_raw": "dwi_file", "in_raw_bval": "bval_file", "in_raw_bvec": "bvec_f
 
 @dataclass(frozen=True)
 class Step:
-    """``memory`` is the peak in GB with a tiny series, and the further float32 copies of a large one."""
+    """A stage as a node. tests/benchmarks/stage_memory.py measures what ``memory`` estimates."""
 
     node: str
     label: str
-    memory: tuple[float, float]
+    memory: Memory
     is_threaded: bool = True
 
 
 STEPS = {
-    "ValidateDWI": Step("validate", "Checking the scan", (0.3, 1.5)),
-    "MotionEddyCorrection": Step("motion", "Registering volumes", (0.5, 4)),
-    "SliceRegistration": Step("slices", "Registering slices", (0.5, 4)),
-    "ReplaceOutliers": Step("outliers", "Replacing outliers", (0.5, 4)),
-    "ResampleDWI": Step("resample", "Resampling", (0.5, 4)),
-    "BrainMask": Step("mask", "Finding the brain", (0.3, 1.5), is_threaded=False),
-    "EstimateNoise": Step("noise", "Estimating the noise", (0.4, 3)),
-    "Homor": Step("homor", "Judging outliers with HOMOR", (0.4, 4)),
-    "RestoreFit": Step("fit", "Fitting tensors", (0.4, 3)),
-    "ExportMetrics": Step("metrics", "Computing maps", (0.6, 0)),
-    "QualityReport": Step("report", "Drawing the report", (0.5, 4)),
+    "ValidateDWI": Step("validate", "Checking the scan", Memory(0.3, 1.5, 0)),
+    "MotionEddyCorrection": Step("motion", "Registering volumes", Memory(0.5, 4, 0)),
+    "SliceRegistration": Step("slices", "Registering slices", Memory(0.5, 4, 0)),
+    "ReplaceOutliers": Step("outliers", "Replacing outliers", Memory(0.5, 4, 0)),
+    "ResampleDWI": Step("resample", "Resampling", Memory(0.5, 4, 0)),
+    "BrainMask": Step("mask", "Finding the brain", Memory(0.3, 1.5, 0), is_threaded=False),
+    "EstimateNoise": Step("noise", "Estimating the noise", Memory(0.4, 3, 0)),
+    "Homor": Step("homor", "Judging outliers with HOMOR", Memory(0.4, 4, 0)),
+    "RestoreFit": Step("fit", "Fitting tensors", Memory(0.4, 3, 0)),
+    "ExportMetrics": Step("metrics", "Computing maps", Memory(0.6, 0, 0)),
+    "QualityReport": Step("report", "Drawing the report", Memory(0.5, 4, 0)),
 }
-PUBLISH = Step("publish", "Writing the results", (0.4, 0))
+PUBLISH = Step("publish", "Writing the results", Memory(0.4, 0, 0))
 
 
 def init_dti_wf(

@@ -16,7 +16,7 @@ from nipype.pipeline.engine.utils import merge_dict
 from restore_nipype.io.result_set import ResultSet
 from restore_nipype.io.scan_files import ScanFiles
 from restore_nipype.workflows.dti import build_dti_wf
-from restore_nipype.workflows.nodes import ContentNode, series_size
+from restore_nipype.workflows.nodes import ContentNode, image_shape
 from restore_nipype.workflows.templates import Template
 
 
@@ -72,12 +72,12 @@ def study_graph(
         )
         graph = generate_expanded_graph(workflow._graph)
         crashes = {"execution": {"crashdump_dir": str(work_dir / scan.work_name)}}
-        n_values = series_size(scan.files.dwi)
+        shape = image_shape(scan.files.dwi)
         node: ContentNode
         for index, node in enumerate(graph, len(study)):
             node.config = merge_dict(merge_dict(config, crashes), node.config)
             node.base_dir, node.index = str(work_dir), index
-            node.expect_series(n_values)
+            node.expect_series(shape)
         workflow._configure_exec_nodes(graph)
         study.update(graph)
     return study

@@ -8,7 +8,7 @@ import traceback
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nipype import Node
 from nipype.pipeline.engine.nodes import NodeExecutionError
@@ -17,35 +17,45 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.nifti import open_image
 
-_TYPICAL_VALUES = 128 * 128 * 70 * 70  # of a series, until the real one is known
+_TYPICAL_SHAPE = (128, 128, 70, 70)  # of a series, until the real one is known
 _SEAL = "_outputs.json"
 _NIPYPES_REMARK = "\n\nWhen creating this crashfile"
 _INPUT_ERROR = f"{InputError.__module__}.{InputError.__name__}: "
 
 
+class Memory(NamedTuple):
+    """A stage's peak memory: a fixed part, then float32 copies of the series and of one volume."""
+
+    fixed_gb: float
+    series: float
+    volumes: float
+
+    def gb(self, shape: tuple[int, ...]) -> float:
+        return (
+            self.fixed_gb + (self.series * math.prod(shape) + self.volumes * math.prod(shape[:3])) * 4 / 2**30
+        )
+
+
 class ContentNode(Node):
     """A node that is cached by the content of its input files, and only while its outputs are untouched.
 
-    ``memory`` is the GB that it needs for any series, and the further copies of the series that it holds.
-    A node without it is light enough for the scheduler's own process.
+    A node without ``memory`` is light enough for the scheduler's own process.
     """
 
     _hashvalue: str | None
     _ram_estimated: bool
 
-    def __init__(
-        self, interface: Any, name: str, *, n_procs: int = 1, memory: tuple[float, float] | None = None
-    ) -> None:
+    def __init__(self, interface: Any, name: str, *, n_procs: int = 1, memory: Memory | None = None) -> None:
         super().__init__(interface, name=name, n_procs=n_procs, run_without_submitting=memory is None)
         # Which outputs are connected must not enter the hash, or changing a later stage would rerun this one.
         self.config = {"execution": {"remove_unnecessary_outputs": "false"}}
         self._memory = memory
         self._traceback: list[str] | None = None  # as Nipype's distributed plugins set it
-        self.expect_series(_TYPICAL_VALUES)
+        self.expect_series(_TYPICAL_SHAPE)
 
-    def expect_series(self, n_values: int) -> None:
+    def expect_series(self, shape: tuple[int, ...]) -> None:
         if self._memory:
-            self._mem_gb = self._memory[0] + self._memory[1] * n_values * 4 / 2**30
+            self._mem_gb = self._memory.gb(shape)
 
     @property
     def mem_gb_runtime(self) -> float:
@@ -54,7 +64,8 @@ class ContentNode(Node):
             self._ram_estimated = True
             with suppress(Exception):  # running the node will say what is wrong
                 self._get_inputs()
-                self.expect_series(series_size(self.inputs.in_file))
+                image = self.inputs.in_file if hasattr(self.inputs, "in_file") else self.inputs.in_tensor
+                self.expect_series(image_shape(image))
         return self.mem_gb
 
     @property
@@ -128,9 +139,9 @@ class ContentNode(Node):
         return {file["path"] for file in getattr(result.outputs, "hashed_inputs", [])}
 
 
-def series_size(path: str | Path) -> int:
+def image_shape(path: str | Path) -> tuple[int, ...]:
     with warnings.catch_warnings(action="ignore"), open_image(path) as image:
-        return math.prod(image.shape)
+        return image.shape
 
 
 def input_error_in(trace: str) -> str | None:

@@ -103,8 +103,8 @@ def as_toml(template: Template) -> str:
     for name, keys in known.schema().items():
         lines += ["", f"# {known.SECTIONS[name].description}", f"[{name}]"]
         for key, setting in keys.items():
-            meaning = f"{setting.meaning} ({setting.allowed})"
-            lines += textwrap.wrap(meaning, 100, initial_indent="# ", subsequent_indent="# ")
+            lines += textwrap.wrap(setting.meaning, 100, initial_indent="# ", subsequent_indent="# ")
+            lines.append(f"#   takes {setting.allowed}")
             lines.append(f"{key} = {_literal(template.settings[name][key])}")
     return "\n".join(lines) + "\n"
 

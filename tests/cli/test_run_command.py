@@ -11,7 +11,8 @@ from prov.model import ProvActivity, ProvDocument, ProvGeneration, ProvUsage
 
 from restore_nipype.interfaces import RestoreFit
 
-MAPS = ["fa", "md", "ad", "rd", "trace", "s0", "mode", "evals", "v1", "colorfa", "diffusivity", "chi2", "nmsr", "orp", "sigma", "status"]
+MAPS = ["fa", "md", "ad", "rd", "trace", "s0", "mode", "evals", "v1", "colorfa", "diffusivity"]
+MAPS += ["chi2", "nmsr", "orp", "sigma", "status"]
 FIT_ONWARDS = ["Fitting tensors", "Computing maps", "Drawing the report", "Writing the results"]
 
 

@@ -90,5 +90,5 @@ def test_nodes_declare_their_threads_and_memory_that_follows_the_series(still_fi
     typical = fit.mem_gb
     fit.inputs.in_file = still_files.dwi
     assert fit.mem_gb_runtime < typical
-    fit.expect_series(140 * 140 * 90 * 200)
+    fit.expect_series((140, 140, 90, 200))
     assert typical < fit.mem_gb < 8

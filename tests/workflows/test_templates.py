@@ -47,7 +47,7 @@ def test_built_in_templates_have_their_stages(name, correction, method):
 def test_a_printed_template_explains_every_setting_and_loads_again(name, load, capsys):
     assert main(["templates", name]) == 0
     text = capsys.readouterr().out
-    assert len(re.findall(r"^# .{20,}\n(?:#.*\n)*\w+ = ", text, re.MULTILINE)) == len(KEYS)
+    assert len(re.findall(r"^# .+\n#   takes .+\n\w+ = ", text, re.MULTILINE)) == len(KEYS)
     assert load(text).settings == load_template(name).settings
     assert tomllib.loads(text)["format_version"] == 1
 

@@ -1,0 +1,98 @@
+"""Run the manual's examples: each page's bash and python blocks, in order, in a folder with a scan."""
+
+import re
+import shlex
+import shutil
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from restore_nipype.cli import demo
+from restore_nipype.cli.parser import parse_arguments
+from restore_nipype.core.simulate import Scenario, simulate
+from restore_nipype.io.products import PRODUCTS
+from restore_nipype.io.simulation import write_simulation
+from restore_nipype.workflows.settings import SECTIONS
+
+DOCS = Path(__file__).parents[2] / "docs"
+TINY = {"shape": (22, 26, 22), "voxel_sizes": (7.5, 7.5, 7.5)}
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return simulate(Scenario(**TINY))
+
+
+@pytest.fixture
+def follow(cli, scan, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_simulation("sub-01_dwi.nii.gz", scan)
+
+    def run_page(name):
+        names = {}
+        text = (DOCS / f"{name}.md").read_text()
+        for before, language, code in re.findall(r"([^\n]*)\n\n```(\w+)\n(.*?)```", text, re.DOTALL):
+            if language == "python":
+                exec(code, names)
+            elif language == "toml":
+                Path(re.search(r"`(\S+\.toml)`", before)[1]).write_text(code)
+            for line in code.replace("\\\n", "").splitlines():
+                if language == "bash":
+                    run_command(line)
+                elif line.startswith("$ restore-nipype"):  # it needs a cluster
+                    parse_arguments(shlex.split(line)[2:])
+        return names
+
+    def run_command(line):
+        command, _, target = line.partition(" > ")
+        program, *arguments = shlex.split(command)
+        done = cli(*arguments)
+        assert (program, done.status) == ("restore-nipype", 0), done.err
+        if target:
+            Path(target).write_text(done.out)
+
+    return run_page
+
+
+def test_first_run_and_the_names_of_the_outputs(follow, monkeypatch):
+    monkeypatch.setattr(demo, "DEMO", replace(demo.DEMO, **TINY))
+    follow("first-run")
+    follow("outputs")
+    assert Path("demo/demo_report.html").exists()
+    written = {path.name.removeprefix("sub-01_") for path in Path().glob("[re]*/sub-01_*")}
+    manual = (DOCS / "outputs.md").read_text()
+    for product in PRODUCTS.values():
+        assert product.name in written
+        short = re.sub(r"model-tensor_param-(\w+)_dwimap.nii.gz", r"\1", product.name)
+        assert f"`{short}`" in manual
+
+
+def test_templates(follow):
+    follow("templates")
+    assert list(Path("results-lab").glob("*desc-mrtrix*.nii.gz"))
+    assert all(f"| `{name}` |" in (DOCS / "templates.md").read_text() for name in SECTIONS)
+
+
+def test_studies(follow, scan):
+    for subject in ("01", "02"):
+        write_simulation(f"study/sub-{subject}/dwi/sub-{subject}_dwi.nii.gz", scan)
+    Path("study/dataset_description.json").write_text('{"Name": "Study", "BIDSVersion": "1.10.0"}')
+    assert sum("param-fa" in path for path in follow("studies")["maps"]) == 2
+
+
+@pytest.mark.skipif(not shutil.which("mrtransform"), reason="MRtrix is not installed")
+def test_composing_undoes_a_known_distortion(follow, scan):
+    subprocess.run(["warpinit", "-quiet", "sub-01_dwi.nii.gz", "identity.nii"], check=True)
+    identity = nib.load("identity.nii")
+    shifted = identity.get_fdata() + scan.affine[:3, 1]  # by one voxel along the phase-encoding axis
+    nib.save(nib.Nifti1Image(shifted.astype("f4"), identity.affine), "unwarp.nii.gz")
+    follow("composing")
+    tensor = nib.load("unwarped/sub-01_model-tensor_param-diffusivity_dwimap.nii.gz")
+    np.testing.assert_allclose(tensor.affine, scan.affine, atol=1e-3)
+    error = np.abs(np.roll(tensor.get_fdata(), 1, axis=1) - scan.tensor)[scan.brain]
+    assert np.median(error) < np.median(np.abs(tensor.get_fdata() - scan.tensor)[scan.brain])
+    assert np.median(error) < 5e-5
