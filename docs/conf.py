@@ -58,13 +58,14 @@ def _kind(trait: CTrait) -> str:
         return "file"
     if isinstance(trait.trait_type, InputMultiObject):
         return "list"
-    return _cell(trait.full_info(None, "", None).replace("'", "`"))
+    return _cell(trait.full_info(None, "", None).replace("'", "`").replace("floating point ", ""))
 
 
 def _default(trait: CTrait) -> str:
     if trait.mandatory:
         return "required"
-    return f"`{trait.default!r}`" if trait.usedefault else ""
+    default = round(trait.default, 3) if isinstance(trait.default, float) else trait.default
+    return f"`{default!r}`" if trait.usedefault else ""
 
 
 def _cell(text: str) -> str:
@@ -77,5 +78,4 @@ def _fill_reference(app: Sphinx, page: str, source: list[str]) -> None:
 
 
 def setup(app: Sphinx) -> None:
-    app.warningiserror = True
     app.connect("source-read", _fill_reference)

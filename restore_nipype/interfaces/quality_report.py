@@ -82,6 +82,10 @@ class QualityReport(Stage):
         slice_axis = self._slice_axis(series, records)
         n_volumes, n_slices = len(series.gradients), series.grid.shape[slice_axis]
         tensor = _read_shaped(self.inputs.in_tensor, series, (6,))
+        slices = self._read_table("in_slices", list(SLICE_COLUMNS), n_volumes * n_slices)
+        for column, count in (("volume", n_volumes), ("slice", n_slices)):
+            if slices is not None and not np.array_equal(np.unique(slices[column]), np.arange(count)):
+                raise InputError(f"{self.inputs.in_slices}: its {column}s are not 0 to {count - 1}. {_CURE}")
         return Evidence(
             series=series,
             mask=read_mask(self.inputs.in_mask, series.grid),
@@ -95,7 +99,7 @@ class QualityReport(Stage):
             kept=self._read_map("in_kept", series),
             status=self._read_map("in_status", series),
             confounds=self._read_table("in_confounds", list(CONFOUND_COLUMNS), n_volumes),
-            slices=self._read_table("in_slices", list(SLICE_COLUMNS), n_volumes * n_slices),
+            slices=slices,
             records=records,
         )
 

@@ -38,5 +38,6 @@ class Evidence:
         """Return a column of the slices table as (volumes, slices), with zeros for what is missing."""
         values = np.zeros((len(self.series.gradients), self.mask.shape[self.slice_axis]))
         if self.slices is not None:
-            values[self.slices["volume"], self.slices["slice"]] = np.nan_to_num(self.slices[column])
+            places = self.slices["volume"].astype(int), self.slices["slice"].astype(int)
+            values[places] = np.nan_to_num(self.slices[column])
         return values

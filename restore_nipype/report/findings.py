@@ -30,6 +30,7 @@ class Findings:
     lost_by_volume: np.ndarray
     rejected_slices: np.ndarray  # (volumes, slices): replaced as a whole
     dark_slices: np.ndarray  # (volumes, slices): still dark in the series that was fitted
+    areas: np.ndarray  # voxels of brain in each slice
     kept: np.ndarray  # (X, Y, Z)
     nmsr: dict[str, np.ndarray]  # "before" and "after", where known
 
@@ -44,9 +45,12 @@ def examine(evidence: Evidence, n_threads: int = 1) -> Findings:
     lost = dark[:, brain.slices]
     if evidence.lost is not None:
         lost |= np.array([brain.take(volume.T) for volume in evidence.lost.T])
-    by_slice = np.max([[brain.means(row) for row in lost], dark, evidence.by_slice("outlier_share")], axis=0)
+    by_slice = np.maximum([brain.means(row) for row in lost], dark)
+    # The slices table counts the same losses where they were acquired, so the two must not be added up.
+    acquired = evidence.by_slice("outlier_share")
+    by_volume = np.maximum(by_slice @ areas, acquired @ areas) / areas.sum()
+    by_slice = np.where(areas > 0, np.maximum(by_slice, acquired), np.nan)
     rejected = evidence.by_slice("outlier") > 0
-    by_volume = by_slice @ areas / areas.sum()
     kept = np.zeros(mask.shape)
     kept.T[mask.T] = (~lost[weighted]).sum(axis=0)
     if evidence.kept is not None:
@@ -73,7 +77,7 @@ def examine(evidence: Evidence, n_threads: int = 1) -> Findings:
         "warnings": sum(_OF_THE_PROTOCOL not in warning for warning in evidence.warnings),
     }
     rounded = {name: _rounded(value) for name, value in figures.items()}
-    return Findings(rounded, np.where(areas > 0, by_slice, np.nan), by_volume, rejected, dark, kept, nmsr)
+    return Findings(rounded, by_slice, by_volume, rejected, dark, areas, kept, nmsr)
 
 
 def _rounded(value: float | None) -> float | int | None:

@@ -112,6 +112,8 @@ def _resampling(record: StageRecord) -> str:
 
 
 def _noise(record: StageRecord) -> str:
+    if record.facts["median_sigma"] is None:
+        return "The noise level could not be estimated, so the steps that need it rejected no outliers."
     source = "the image background" if record.settings["method"] == "background" else "fit residuals"
     return f"The noise level was estimated from {source}."
 

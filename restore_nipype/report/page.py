@@ -17,7 +17,7 @@ from restore_nipype.report.qc import Quality
 _WORST_VOLUMES = 3
 # What counts as equally bad in a volume: a share lost, mm within it, and mm since the one before.
 _BAD_SHARE, _BAD_WITHIN, _BAD_STEP = 0.02, 0.5, 4.0
-_MOST_RINGED = 40  # bad slices; any more show well enough without
+_MOST_RINGED = 12  # bad slices; any more show well enough without
 _MOST_POSES = 3000  # in a plot; beyond it, one pose a volume is drawn
 _REPLACED, _DARK, _NO_BRAIN = (200, 30, 45), (235, 140, 0), (255, 255, 255)
 
@@ -38,6 +38,7 @@ def write_page(path: Path, title: str, evidence: Evidence, findings: Findings, q
     shells = [
         (len(shell), round(series.gradients.bvals[shell].mean())) for shell in series.gradients.shells()
     ]
+    missing = findings.areas * (1 - evidence.by_slice("gain"))
     return write_html(
         path,
         "scan.html.j2",
@@ -46,8 +47,8 @@ def write_page(path: Path, title: str, evidence: Evidence, findings: Findings, q
         shape=series.grid.shape,
         voxel_sizes=[f"{size:.3g}" for size in series.grid.voxel_sizes],
         shells=[(int(series.gradients.is_b0.sum()), 0), *shells],
-        replaced=np.argwhere(findings.rejected_slices).tolist(),
-        dark=np.argwhere(findings.dark_slices).tolist(),
+        replaced=_worst_first(findings.rejected_slices, missing),
+        dark=_worst_first(findings.dark_slices, missing),
         maps=_tensor_maps(viewer, evidence),
         mask=_mask_outline(viewer, evidence),
         worst=[_before_and_after(viewer, evidence, findings, v) for v in _worst_volumes(evidence, findings)],
@@ -59,6 +60,10 @@ def write_page(path: Path, title: str, evidence: Evidence, findings: Findings, q
         records=evidence.records,
         methods=methods_text(evidence.records),
     )
+
+
+def _worst_first(slices: np.ndarray, missing: np.ndarray) -> list[list[int]]:
+    return sorted(np.argwhere(slices).tolist(), key=lambda pair: -missing[tuple(pair)])
 
 
 def _strip(

@@ -43,7 +43,7 @@ FIGURES = {
         "Weighted measurements in the brain that were rejected, replaced, never acquired or in a dark slice",
         _SHARE,
         check=0.10,
-        unusable=0.35,
+        unusable=0.30,
         concern="{} of the weighted measurements in the brain were lost to dropouts, outliers or motion",
         slack=0.02,
     ),
@@ -105,7 +105,8 @@ FIGURES = {
         "Mean framewise displacement",
         _MM,
         check=2,
-        concern="The head moved {} from one volume to the next, on average",
+        unusable=50,  # more than a head coil has room for: the registration has failed
+        concern="The head moved much: its shifts and turns add up to {} a volume, on average",
         slack=0.3,
     ),
     "within_volume_max": Figure(

@@ -6,7 +6,7 @@ from restore_nipype import interfaces
 from restore_nipype.io.records import StageRecord
 from restore_nipype.report.methods import methods_paragraph, methods_text
 
-FACTS = {"outlier_slices": 3, "dropped_volumes": [4], "mask_source": "computed"}
+FACTS = {"outlier_slices": 3, "dropped_volumes": [4], "mask_source": "computed", "median_sigma": 9.0}
 
 
 def record(stage, **settings):
@@ -21,6 +21,11 @@ def test_every_citation_has_its_reference_and_no_other_is_listed():
     assert cited == {"Chang", "Garyfallidis", "Gorgolewski", "Pannek", "Rohde"}
     assert "3 whole slices were replaced" in text.paragraph
     assert "1 volume was left out" in text.paragraph
+
+
+def test_it_says_when_there_was_no_sigma():
+    unknown = StageRecord("EstimateNoise", 1, {"method": "residuals"}, {"median_sigma": None}, [])
+    assert "could not be estimated" in methods_paragraph([unknown])
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from restore_nipype import DataWarning, InputError
 from restore_nipype.core.fit.diagnosis import warn_if_stretched
 from restore_nipype.core.simulate import protocol, simulate
 from restore_nipype.io.records import StageRecord, write_record
+from restore_nipype.io.tables import read_table, write_table
 from restore_nipype.report.qc import read_qc
 from restore_nipype.report.verdict import FIGURES, judge
 
@@ -136,6 +137,10 @@ def test_files_that_do_not_belong_are_named(still_inputs, motion_tables, report)
         report(**still_inputs | {"in_tensor": still_inputs["in_orp"]})
     with pytest.raises(InputError, match=r"slices\.tsv: it has"):
         report(**still_inputs, in_confounds=motion_tables["in_slices"])
+    table = read_table(motion_tables["in_slices"])
+    from_one = write_table(motion_tables["in_slices"], table | {"slice": table["slice"] + 1})
+    with pytest.raises(InputError, match=r"slices\.tsv: its slices are not 0 to 31"):
+        report(**still_inputs, in_slices=from_one)
 
 
 def test_the_worst_figure_decides_and_a_threshold_itself_passes():
