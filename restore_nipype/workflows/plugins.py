@@ -1,5 +1,6 @@
 """Nipype's execution plugins, chosen by name and made ready for a study."""
 
+import gc
 import math
 import multiprocessing
 import os
@@ -64,9 +65,11 @@ class _MultiProcPlugin(plugins.MultiProcPlugin):
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
         others = set(multiprocessing.active_children())
+        gc.freeze()  # Nipype collects garbage at every poll, which would otherwise take a core
         try:
             super().run(graph, config, updatehash)
         finally:
+            gc.unfreeze()
             for worker in set(multiprocessing.active_children()) - others:
                 worker.kill()
                 worker.join()
