@@ -10,6 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
+from llvmlite.binding import Linkage
+from numba.core.compiler import Compiler
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -19,12 +21,34 @@ _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
 
+class _SelfContained(Compiler):
+    """Make a kernel call its own copies of other kernels.
+
+    Numba optimises a callee again inside each caller, and the process then uses whichever copy it loaded
+    first. Under fast-math the copies round differently, so results would depend on what had run before.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def optimise_and_hide_callees() -> None:
+            optimise()
+            for callee in library._final_module.functions:
+                if callee.linkage == Linkage.linkonce_odr and callee.name.startswith("_ZN"):
+                    callee.linkage = Linkage.internal
+
+        library._optimize_final_module = optimise_and_hide_callees
+        return super().compile_extra(function)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function on first use, and keep the machine code wherever Numba can write."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, pipeline_class=_SelfContained, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(pipeline_class=_SelfContained, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
