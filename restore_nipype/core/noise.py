@@ -31,6 +31,7 @@ _DROP_GAIN = 6.0  # variances; a point is an outlier if dropping it gains this m
 _VOXEL_CAP = 2.0  # standard deviations of chi-square; a voxel that fits worse counts as only this bad
 _CLEAN_SHARE = 0.88  # of the variance of Gaussian noise, what those two cuts leave
 _ROUNDS = 12
+_HASH_FACTORS = (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35)
 _LOWEST_SIGMA = 1e-4  # of the typical b=0 signal; keeps rounding errors from counting as outliers
 
 _RAYLEIGH_FACTOR = 1.5267  # Henkelman (1985)
@@ -60,9 +61,8 @@ def estimate_sigma(
 def sigma_from_residuals(scan: Measurements, voxel_sizes: np.ndarray | None, n_threads: int) -> np.ndarray:
     """Return a smooth map, or one value throughout for voxels that are not laid out in an image.
 
-    Each sampled voxel is refitted with ever more of its worst points dropped. Which of them were outliers
-    depends on sigma, and sigma on the rest, so the two are settled in turn, starting from too low a sigma:
-    from too high a one, outliers would pass for noise and stay.
+    Each sampled voxel is refitted with ever more of its worst points dropped. The sums of squares that
+    remain are pooled over its neighbourhood.
     """
     volumes, basis = _choose_model(scan.gradients)
     n_directions = int(np.count_nonzero(~scan.gradients.is_b0[volumes]))
@@ -71,25 +71,39 @@ def sigma_from_residuals(scan: Measurements, voxel_sizes: np.ndarray | None, n_t
         return scan.zeros(np.float32)
     sample = _sample(scan.tissue, _SAMPLED_FREEDOM // spare)
     depth = 1 + min(math.ceil(_MOST_DROPPED * n_directions), spare // 2)
-    places, squares, freedom = _trim(scan.of_volumes(volumes), sample, basis, depth, n_threads)
+    places, squares, freedom, levels = _trim(scan.of_volumes(volumes), sample, basis, depth, n_threads)
     if not len(freedom):
         return scan.zeros(np.float32)
     sizes = np.ones(scan.mask.ndim) if voxel_sizes is None else np.asarray(voxel_sizes, float)
     pool = Pool(
         scan.mask.shape, sizes, places, _LOCAL_FREEDOM * np.count_nonzero(scan.tissue) / freedom.sum()
     )
-    lowest = (_LOWEST_SIGMA * scan.typical_b0) ** 2
+    variances = _settle(pool, squares, freedom, levels, (_LOWEST_SIGMA * scan.typical_b0) ** 2)
+    sigma = scan.zeros(np.float32)
+    sigma[:] = pool.everywhere(np.sqrt(variances))
+    return sigma
+
+
+def _settle(
+    pool: Pool, squares: np.ndarray, freedom: np.ndarray, levels: np.ndarray, lowest: float
+) -> np.ndarray:
+    """Return the variance at the pool's nodes.
+
+    Which points were outliers depends on sigma, and sigma on the rest, so the two are settled in turn. That
+    starts from too low a sigma: from too high a one, outliers would pass for noise and stay.
+    """
+    curve, voxels, counts = _rician_curve(), np.arange(len(squares)), np.arange(squares.shape[1])
     dropped = np.isfinite(squares).sum(axis=1) - 1
-    voxels, variance = np.arange(len(squares)), np.full(len(squares), np.inf)
+    expected, shrinkage = np.full(len(squares), np.inf), np.ones(len(squares))
     for _ in range(_ROUNDS):
         left = freedom - dropped
-        total = np.minimum(squares[voxels, dropped], variance * (left + _VOXEL_CAP * np.sqrt(2 * left)))
-        nodes = np.maximum(pool.gather(total) / pool.gather(left) / _CLEAN_SHARE, lowest)
+        total = np.minimum(squares[voxels, dropped], expected * (left + _VOXEL_CAP * np.sqrt(2 * left)))
+        nodes = np.maximum(pool.gather(total) / pool.gather(left * shrinkage) / _CLEAN_SHARE, lowest)
         variance = pool.at_places(nodes)
-        dropped = (squares + _DROP_GAIN * variance[:, None] * np.arange(depth)).argmin(axis=1)
-    sigma = scan.zeros(np.float32)
-    sigma[:] = pool.everywhere(np.sqrt(nodes))
-    return sigma
+        shrinkage = np.interp(levels / np.sqrt(variance), *curve)  # a faint magnitude varies less than sigma
+        expected = variance * shrinkage
+        dropped = (squares + _DROP_GAIN * expected[:, None] * counts).argmin(axis=1)
+    return nodes
 
 
 def _choose_model(gradients: Gradients) -> tuple[np.ndarray, np.ndarray | None]:
@@ -110,39 +124,54 @@ def _choose_model(gradients: Gradients) -> tuple[np.ndarray, np.ndarray | None]:
     return np.arange(len(gradients)), None
 
 
-def _sample(tissue: np.ndarray, wanted: int) -> np.ndarray:
-    """Thin the voxels out evenly, in a pattern that flipping or swapping axes leaves as it is."""
-    stride = np.count_nonzero(tissue) // max(wanted, 1)
-    if stride < 2:
-        return tissue
-    from_middle = (
-        np.abs(2 * np.arange(size, dtype=np.int32) - size + 1) // 2 % stride for size in tissue.shape
-    )
-    sample = tissue & (sum(np.meshgrid(*from_middle, indexing="ij", sparse=True)) % stride == 0)
-    return sample if sample.any() else tissue
+def _sample(voxels: np.ndarray, wanted: int) -> np.ndarray:
+    """Thin the voxels out as if at random, in a pattern that flipping or swapping axes leaves as it is."""
+    share = wanted / np.count_nonzero(voxels)
+    if share >= 1:
+        return voxels
+    codes = []
+    for size in voxels.shape:
+        code = np.abs(2 * np.arange(size) - size + 1).astype(np.uint32) + np.uint32(1)  # from the middle
+        for factor in _HASH_FACTORS:
+            code *= np.uint32(factor)
+            code ^= code >> 15
+        codes.append(code)
+    sample = voxels & (sum(np.meshgrid(*codes, indexing="ij", sparse=True)) < int(share * 2**32))
+    return sample if sample.any() else voxels
+
+
+def _rician_curve() -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and variances of magnitude signals whose noise has a sigma of 1."""
+    from scipy.special import hyp1f1
+
+    signal = np.linspace(0, 12, 49)
+    mean = math.sqrt(math.pi / 2) * hyp1f1(-0.5, 1, -(signal**2) / 2)
+    return mean, 2 + signal**2 - mean**2
 
 
 def _trim(
     scan: Measurements, sample: np.ndarray, basis: np.ndarray | None, depth: int, n_threads: int
-) -> tuple[Block, np.ndarray, np.ndarray]:
-    """Return the places of the voxels that have residuals, their sums of squares and degrees of freedom."""
+) -> tuple[Block, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the voxels with residuals: places, sums of squares, degrees of freedom and mean signals."""
     bench = Workbench(scan.gradients, FitOptions(), 1.0) if basis is None else None
 
     def trim(block: Block) -> tuple[np.ndarray, ...]:
         signals, weights = scan.take(scan.data, block), scan.take(scan.weights, block)
         squares, freedom = np.full((len(signals), depth), np.inf), np.zeros(len(signals), np.int64)
+        finite = np.isfinite(signals)
+        cleaned, counted = np.where(finite, signals, 0), finite & (weights > 0) & ~scan.gradients.is_b0
         if bench:
             trim_tensor(bench.record(), signals, weights, squares, freedom)
         else:
-            finite = np.isfinite(signals)
-            trim_shell(basis, np.where(finite, signals, 0), weights * finite, squares, freedom)
+            trim_shell(basis, cleaned, weights * finite, squares, freedom)
+        levels = (cleaned * counted).sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
         useful = (freedom > 0) & np.isfinite(squares[:, 0]) & ~np.isnan(squares).any(axis=1)
-        return tuple(values[useful] for values in (*block, squares, freedom))
+        return tuple(values[useful] for values in (*block, squares, freedom, levels))
 
-    *places, squares, freedom = map(
+    *places, squares, freedom, levels = map(
         np.concatenate, zip(*thread_map(trim, scan.blocks(sample), n_threads), strict=True)
     )
-    return tuple(places), squares, freedom
+    return tuple(places), squares, freedom, levels
 
 
 def sigma_from_background(scan: Measurements, n_threads: int) -> float:

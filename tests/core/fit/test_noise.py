@@ -6,7 +6,7 @@ import pytest
 from restore_nipype import DataWarning, InputError
 from restore_nipype.core.fit.arrays import Measurements
 from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.noise import estimate_sigma, sigma_from_background
+from restore_nipype.core.noise import _sample, estimate_sigma, sigma_from_background
 
 
 def estimate(voxels, data=None, **options):
@@ -57,6 +57,19 @@ def test_crossing_fibres_at_high_b_are_not_taken_for_noise(draw, b):
         1000, [np.diag([17e-4, 2e-4, 2e-4]), np.diag([2e-4, 17e-4, 2e-4])], directions=64, b=b, snr=30
     )
     assert estimate(voxels)[0] == pytest.approx(voxels.sigma, rel=0.07)
+
+
+def test_the_noise_floor_of_a_faint_signal_does_not_lower_it(draw):
+    voxels = draw(2000, "isotropic", b=3000.0, snr=14)  # the weighted signal is 1.7 sigmas
+    assert voxels.data[:, 5:].std() < 0.9 * voxels.sigma
+    assert estimate(voxels)[0] == pytest.approx(voxels.sigma, rel=0.07)
+
+
+@pytest.mark.parametrize("shape", [(140, 140, 90), (301, 300), (500_000,)])
+def test_a_thin_sample_covers_the_whole_image(shape):
+    sample = _sample(np.ones(shape, bool), 3000)
+    assert 2000 < sample.sum() < 4000
+    assert min(part.sum() for part in np.array_split(sample, 10)) > 150
 
 
 def test_air_does_not_lower_it_when_there_is_no_mask(still_scan):
