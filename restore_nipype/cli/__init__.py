@@ -1,6 +1,8 @@
 """The command line. It exits with 0 when done, 2 for bad input or usage, and 1 for anything else."""
 
+import atexit
 import errno
+import gc
 import os
 import signal
 import sys
@@ -17,6 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
     os.environ["NIPYPE_NO_ET"] = "1"  # no version check over the network
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the stages run their own threads
+    atexit.register(gc.freeze)  # collecting Numba's and Nipype's objects would only delay the exit
     terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         return import_module(f"{__name__}.{options.command}").main(options)

@@ -1,5 +1,6 @@
 """``restore-nipype templates``."""
 
+import sys
 from argparse import Namespace
 
 from restore_nipype.workflows.templates import BUILT_IN_NAMES, as_toml, load_template
@@ -7,7 +8,7 @@ from restore_nipype.workflows.templates import BUILT_IN_NAMES, as_toml, load_tem
 
 def main(options: Namespace) -> int:
     if options.name:
-        print(as_toml(load_template(options.name)), end="")
+        sys.stdout.buffer.write(as_toml(load_template(options.name)).encode())  # TOML is UTF-8 in any locale
         return 0
     for name in BUILT_IN_NAMES:
         print(f"{name:10}{load_template(name).description}")

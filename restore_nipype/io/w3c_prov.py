@@ -14,6 +14,7 @@ _CONTENT = "urn:sha256:"
 def write_w3c_prov(path: Path, provenance: Provenance) -> None:
     """Write PROV-JSON: a run that used the inputs and generated the outputs, and its stages in order."""
     from prov.model import PROV, ProvDocument
+    from prov.serializers.provjson import ProvJSONEncoder  # asking the document would load every format
 
     document = ProvDocument()
     document.add_namespace("rn", _TERMS)
@@ -53,4 +54,4 @@ def write_w3c_prov(path: Path, provenance: Provenance) -> None:
         document.wasStartedBy(stages[-1], starter=run)
     for earlier, later in pairwise(stages):
         document.wasInformedBy(later, earlier)
-    write_text(path, f"{document.serialize(format='json', indent=2)}\n")
+    write_text(path, f"{json.dumps(document, cls=ProvJSONEncoder, indent=2)}\n")

@@ -55,8 +55,7 @@ def study_graph(
 ) -> nx.DiGraph:
     """Return the nodes of every scan, ready to run.
 
-    ``Workflow.run`` would prepare the same graph, but copies every node twice and takes time that grows with
-    the square of the number of nested workflows.
+    ``Workflow.run`` would prepare the same graph, but copies every node twice on the way.
     """
     study = nx.DiGraph()
     for scan in scans:

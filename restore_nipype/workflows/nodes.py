@@ -7,6 +7,7 @@ import re
 import traceback
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from nipype.pipeline.engine.nodes import NodeExecutionError
 from restore_nipype.core.errors import InputError
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.nifti import open_image
+from restore_nipype.io.records import read_record, write_record
 
 _TYPICAL_SHAPE = (128, 128, 70, 70)  # of a series, until the real one is known
 _SEAL = "_outputs.json"
@@ -128,15 +130,25 @@ class ContentNode(Node):
                 raise InputError(message) from None
             raise
         if execute:
-            folder = Path(self.output_dir())
-            made = set(_files_in(result.outputs.get_traitsfree().values())) - self._passed_on(result)
+            folder, outputs = Path(self.output_dir()), result.outputs.get_traitsfree()
+            if "record_file" in outputs:
+                _drop_scratch_paths(Path(outputs["record_file"]), folder.parent)
+            # The user's own files are passed on by the first node, and touching them must rerun nothing.
+            made = set(_files_in(outputs.values())) - {
+                file["path"] for file in outputs.get("hashed_inputs", [])
+            }
             paths = [str(folder / f"result_{self.name}.pklz"), *sorted(made)]
             (folder / _SEAL).write_text(json.dumps({path: _signature(path) for path in paths}))
         return result
 
-    def _passed_on(self, result: Any) -> set[str]:
-        """Return the user's own files among the outputs: touching them must rerun nothing."""
-        return {file["path"] for file in getattr(result.outputs, "hashed_inputs", [])}
+
+def _drop_scratch_paths(record_file: Path, scratch: Path) -> None:
+    """A warning that named an intermediate file would mean nothing to the user, and differ on a rerun."""
+    record = read_record(record_file)
+    opening = re.compile(rf"^{re.escape(str(scratch))}/\w+/[\w.-]+: (.)")
+    texts = [opening.sub(lambda match: match[1].upper(), text) for text in record.warnings]
+    if texts != record.warnings:
+        write_record(record_file, replace(record, warnings=texts))
 
 
 def image_shape(path: str | Path) -> tuple[int, ...]:

@@ -29,6 +29,7 @@ from restore_nipype.workflows.templates import Template
 _SCRATCH = ".work"  # in the output folder, which has room, is shared by a cluster, and is found again
 _LABELS = {step.node: step.label for step in (*STEPS.values(), PUBLISH)}
 _NO_SPACE = (f"[Errno {errno.ENOSPC}]", f"[Errno {errno.EDQUOT}]")
+_SCANS_PER_CORE = 16  # in one graph; MultiProc looks at every node each time that it polls
 _SAFE_IN_JOB_SCRIPTS = re.compile(r"[\w/.+@=,:-]+")
 _log = logging.getLogger("nipype.workflow")
 
@@ -96,7 +97,8 @@ def run_study(
 ) -> list[Outcome]:
     """Run every scan; one that fails does not stop the others."""
     plugin = execution.plugin or ("MultiProc" if min(len(scans), execution.nprocs) > 1 else "Linear")
-    batches = [[scan] for scan in scans] if plugin == "Linear" else [list(scans)]
+    size = {"Linear": 1, "MultiProc": _SCANS_PER_CORE * execution.nprocs}.get(plugin, len(scans))
+    batches = [scans[start : start + size] for start in range(0, len(scans), size)]
     try:
         return [
             outcome
@@ -149,8 +151,7 @@ class _Batch:
         arguments = {"n_procs": execution.nprocs, "raise_insufficient": False, **execution.plugin_args}
         is_local = self._plugin in LOCAL_PLUGINS
         threads = max(1, arguments["n_procs"] // len(scans)) if is_local else execution.nprocs
-        # Each poll looks at every node, and on a cluster asks the scheduler about every job.
-        config = execution_config(poll_seconds=min(0.02 + 0.002 * len(scans), 2) if is_local else 2)
+        config = execution_config(poll_seconds=0.03 if is_local else 2)
         graph = study_graph(
             scans,
             self._template,

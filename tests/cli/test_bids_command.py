@@ -24,7 +24,7 @@ def dataset(still_files, tmp_path):
     for path in still_files[1:]:
         shutil.copy(path, root / f"dwi{path.suffix}")
     (root / "dataset_description.json").write_text('{"Name": "Test", "BIDSVersion": "1.9.0"}')
-    (root / "sub-01/sub-01_run-02_dwi.json").write_text('{"TotalReadoutTime": 0.05}')
+    (root / "sub-01/sub-01_run-02_dwi.json").write_text('{"TotalReadoutTime": 0.05, "SliceTiming": [0, 1]}')
     (root / "sub-02/dwi/sub-02_dwi.json").write_text("{")
     plain = root / "sub-03/dwi/sub-03_dwi.nii"
     packed = bytearray(gzip.compress(plain.read_bytes(), 1))
@@ -44,6 +44,7 @@ def test_bad_scans_do_not_stop_a_study_and_pybids_can_query_it(cli, dataset, ref
     assert "sub-02 failed" in done.err
     assert "sub-03 failed" in done.err
     assert "Traceback" not in done.err
+    assert "warning: sub-01_ses-a_run-02: SliceTiming has 2 entries" in done.err
     for stem in GOOD:
         assert (out / f"{stem}_{FA}").read_bytes() == reference[f"s_{FA}"]
     assert [path.name for path in out.rglob(".*")] == [".bidsignore"]

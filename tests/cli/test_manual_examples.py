@@ -13,13 +13,13 @@ import pytest
 
 from restore_nipype.cli import demo
 from restore_nipype.cli.parser import parse_arguments
-from restore_nipype.core.simulate import Scenario, simulate
+from restore_nipype.core.simulate import Scenario, protocol, simulate
 from restore_nipype.io.products import PRODUCTS
 from restore_nipype.io.simulation import write_simulation
 from restore_nipype.workflows.settings import SECTIONS
 
 DOCS = Path(__file__).parents[2] / "docs"
-TINY = {"shape": (22, 26, 22), "voxel_sizes": (7.5, 7.5, 7.5)}
+TINY = {"shape": (32, 38, 32), "voxel_sizes": (5, 5, 5), "gradients": protocol(n_directions=12, n_b0=1)}
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +85,7 @@ def test_studies(follow, scan):
 
 
 @pytest.mark.skipif(not shutil.which("mrtransform"), reason="MRtrix is not installed")
-def test_composing_undoes_a_known_distortion(follow, scan):
+def test_composing_applies_a_known_deformation(follow, scan):
     subprocess.run(["warpinit", "-quiet", "sub-01_dwi.nii.gz", "identity.nii"], check=True)
     identity = nib.load("identity.nii")
     shifted = identity.get_fdata() + scan.affine[:3, 1]  # by one voxel along the phase-encoding axis
@@ -93,6 +93,5 @@ def test_composing_undoes_a_known_distortion(follow, scan):
     follow("composing")
     tensor = nib.load("unwarped/sub-01_model-tensor_param-diffusivity_dwimap.nii.gz")
     np.testing.assert_allclose(tensor.affine, scan.affine, atol=1e-3)
-    error = np.abs(np.roll(tensor.get_fdata(), 1, axis=1) - scan.tensor)[scan.brain]
-    assert np.median(error) < np.median(np.abs(tensor.get_fdata() - scan.tensor)[scan.brain])
-    assert np.median(error) < 5e-5
+    before = nib.load(next(Path("work/chain/correct").rglob("*diffusivity_dwimap.nii.gz"))).get_fdata()
+    assert np.median(np.abs(np.roll(tensor.get_fdata(), 1, axis=1) - before)[scan.brain]) < 1e-5

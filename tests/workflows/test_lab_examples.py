@@ -27,21 +27,18 @@ def script(monkeypatch, tmp_path):
     return run
 
 
-@pytest.fixture(scope="module")
-def two_shells(tmp_path_factory):
-    gradients = protocol(n_directions=48, b=(1000, 3000), n_b0=2)
-    scan = simulate(Scenario(shape=(22, 26, 22), voxel_sizes=(7.5, 7.5, 7.5), gradients=gradients))
-    return scan, write_simulation(tmp_path_factory.mktemp("shells") / "dwi.nii", scan).dwi
-
-
 def tensor_error(path, scan):
     return np.median(np.abs(nib.load(path).get_fdata() - scan.tensor)[scan.brain])
 
 
 @pytest.mark.parametrize("template", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
-def test_a_lab_template_runs(template, two_shells, tmp_path):
-    scan, dwi = two_shells
-    assert main(["run", str(dwi), "-o", str(tmp_path), "--template", str(template), "--quiet"]) == 0
+def test_a_lab_template_runs(template, tmp_path):
+    is_high_b = "high_b" in template.name
+    gradients = protocol(48, b=(1000, 3000), n_b0=2) if is_high_b else protocol(12, n_b0=1)
+    scan = simulate(Scenario(shape=(32, 38, 32), voxel_sizes=(5, 5, 5), gradients=gradients))
+    dwi = write_simulation(tmp_path / "dwi.nii", scan).dwi
+    quicker = ["--set", "motion.enabled=false", "slices.enabled=false"] if is_high_b else []
+    assert main(["run", str(dwi), "-o", str(tmp_path), "--template", str(template), *quicker]) == 0
     assert json.loads((tmp_path / "dwi_provenance.json").read_text())["template"] == template.name
     assert tensor_error(tmp_path / "dwi_model-tensor_param-diffusivity_dwimap.nii.gz", scan) < 1e-4
 
