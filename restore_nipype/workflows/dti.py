@@ -33,19 +33,19 @@ class Step:
 
 
 STEPS = {
-    "ValidateDWI": Step("validate", "Checking the scan", Memory(0.3, 1.5, 0)),
-    "MotionEddyCorrection": Step("motion", "Registering volumes", Memory(0.5, 4, 0)),
-    "SliceRegistration": Step("slices", "Registering slices", Memory(0.5, 4, 0)),
-    "ReplaceOutliers": Step("outliers", "Replacing outliers", Memory(0.5, 4, 0)),
-    "ResampleDWI": Step("resample", "Resampling", Memory(0.5, 4, 0)),
-    "BrainMask": Step("mask", "Finding the brain", Memory(0.3, 1.5, 0), is_threaded=False),
-    "EstimateNoise": Step("noise", "Estimating the noise", Memory(0.4, 3, 0)),
-    "Homor": Step("homor", "Judging outliers with HOMOR", Memory(0.4, 4, 0)),
-    "RestoreFit": Step("fit", "Fitting tensors", Memory(0.4, 3, 0)),
-    "ExportMetrics": Step("metrics", "Computing maps", Memory(0.6, 0, 0)),
-    "QualityReport": Step("report", "Drawing the report", Memory(0.5, 4, 0)),
+    "ValidateDWI": Step("validate", "Checking the scan", Memory(0.25, 1.8, 10)),
+    "MotionEddyCorrection": Step("motion", "Registering volumes", Memory(0.35, 2.8, 65)),
+    "SliceRegistration": Step("slices", "Registering slices", Memory(0.35, 1.5, 95)),
+    "ReplaceOutliers": Step("outliers", "Replacing outliers", Memory(0.3, 3.1, 50)),
+    "ResampleDWI": Step("resample", "Resampling", Memory(0.3, 4.2, 50)),
+    "BrainMask": Step("mask", "Finding the brain", Memory(0.25, 1.1, 10), is_threaded=False),
+    "EstimateNoise": Step("noise", "Estimating the noise", Memory(0.3, 2.2, 10)),
+    "Homor": Step("homor", "Judging outliers with HOMOR", Memory(0.3, 3.9, 10)),
+    "RestoreFit": Step("fit", "Fitting tensors", Memory(0.3, 2.6, 20)),
+    "ExportMetrics": Step("metrics", "Computing maps", Memory(0.28, 0, 30)),
+    "QualityReport": Step("report", "Drawing the report", Memory(0.3, 2.6, 30)),
 }
-PUBLISH = Step("publish", "Writing the results", Memory(0.4, 0, 0))
+PUBLISH = Step("publish", "Writing the results", Memory(0.33, 0, 0))
 
 
 def init_dti_wf(

@@ -18,6 +18,7 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.workflows.settings import did_you_mean
 
 LOCAL_PLUGINS = ("Linear", "MultiProc", "LegacyMultiProc")
+_HEADROOM_GB = 0.5  # SLURM kills a job that exceeds its request, as one might while compiling its kernels
 
 
 def plugin_class(name: str) -> Any:
@@ -45,7 +46,7 @@ def plugin_class(name: str) -> Any:
 def request_resources(node: Any, plugin_args: dict[str, Any]) -> None:
     """Have SLURM reserve what a node needs, except where the user's own arguments speak."""
     theirs = f"{plugin_args.get('sbatch_args', '')} {plugin_args.get('template', '')}"
-    ours = [] if "--mem" in theirs else [f"--mem={math.ceil(node.mem_gb * 1024)}M"]
+    ours = [] if "--mem" in theirs else [f"--mem={math.ceil((node.mem_gb + _HEADROOM_GB) * 1024)}M"]
     if "--cpus-per-task" not in theirs and "-c" not in theirs.split():
         ours.append(f"--cpus-per-task={node.n_procs}")
     node.plugin_args = {"sbatch_args": " ".join(ours)}
