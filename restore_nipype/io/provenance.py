@@ -14,7 +14,7 @@ from restore_nipype.io.text import read_json, write_json
 
 _FORMAT = "restore-nipype provenance"
 _FORMAT_VERSION = 1
-_PACKAGES = ("nipype", "numpy", "scipy", "numba", "llvmlite", "dipy", "nibabel", "matplotlib")
+_PACKAGES = ("nipype", "numpy", "scipy", "numba", "llvmlite", "dipy", "nibabel", "jinja2")
 _SIGMA_MAP = "a map"
 
 Settings = dict[str, dict[str, Any]]

@@ -4,7 +4,9 @@ import gc
 import math
 import multiprocessing
 import os
+import re
 import signal
+import subprocess
 import threading
 import traceback
 from concurrent.futures import ProcessPoolExecutor
@@ -29,7 +31,7 @@ def plugin_class(name: str) -> Any:
         key for key, value in known.items() if key == "Linear" or issubclass(value, DistributedPluginBase)
     ]
     if name in usable:
-        return _MultiProcPlugin if name == "MultiProc" else known[name]
+        return {"MultiProc": _MultiProcPlugin, "SLURM": _SLURMPlugin}.get(name, known[name])
     if name in known and issubclass(known[name], GraphPluginBase):
         cause = "returns before its jobs have run, so failures could not be reported."
     else:
@@ -43,13 +45,22 @@ def plugin_class(name: str) -> Any:
     raise InputError(f"The plugin {name} {cause} Choose from {', '.join(sorted(usable))}.")
 
 
-def request_resources(node: Any, plugin_args: dict[str, Any]) -> None:
-    """Have SLURM reserve what a node needs, except where the user's own arguments speak."""
-    theirs = f"{plugin_args.get('sbatch_args', '')} {plugin_args.get('template', '')}"
-    ours = [] if "--mem" in theirs else [f"--mem={math.ceil((node.mem_gb + _HEADROOM_GB) * 1024)}M"]
-    if "--cpus-per-task" not in theirs and "-c" not in theirs.split():
-        ours.append(f"--cpus-per-task={node.n_procs}")
-    node.plugin_args = {"sbatch_args": " ".join(ours)}
+class _SLURMPlugin(plugins.SLURMPlugin):
+    """SLURM that reserves what each node needs, and takes its jobs back when interrupted."""
+
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        os.environ.setdefault("LOGNAME", "user")  # Nipype names its jobs after it
+        theirs = f"{self._sbatch_args or ''} {self._template}"
+        for node in graph:
+            ours = [] if "--mem" in theirs else [f"--mem={math.ceil((node.mem_gb + _HEADROOM_GB) * 1024)}M"]
+            if not re.search(r"--cpus-per-task|(^|\s)-c", theirs):
+                ours.append(f"--cpus-per-task={node.n_procs}")
+            node.plugin_args = {"sbatch_args": " ".join(ours)}
+        try:
+            super().run(graph, config, updatehash)
+        finally:
+            if self._pending:  # they would go on writing into folders that the next run takes over
+                subprocess.run(["scancel", "--quiet", *map(str, self._pending)], check=False)
 
 
 class _MultiProcPlugin(plugins.MultiProcPlugin):

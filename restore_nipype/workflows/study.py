@@ -2,7 +2,6 @@
 
 import errno
 import logging
-import os
 import re
 import resource
 import shutil
@@ -23,7 +22,7 @@ from restore_nipype.io.provenance import Provenance, Recipe, read_provenance
 from restore_nipype.workflows.dti import PUBLISH, STEPS, stages_for
 from restore_nipype.workflows.graph import Scan, execution_config, study_graph
 from restore_nipype.workflows.nodes import ContentNode, input_error_in
-from restore_nipype.workflows.plugins import LOCAL_PLUGINS, plugin_class, request_resources
+from restore_nipype.workflows.plugins import LOCAL_PLUGINS, plugin_class
 from restore_nipype.workflows.templates import Template
 
 _SCRATCH = ".work"  # in the output folder, which has room, is shared by a cluster, and is found again
@@ -89,6 +88,10 @@ def check_execution(execution: Execution) -> None:
         raise InputError(
             f"{execution.scratch}: Nipype's job scripts cannot quote this path. Give a --work-dir without "
             "spaces, quotes or brackets; inputs and outputs may have them."
+        )
+    if execution.plugin == "SLURM" and not shutil.which("sbatch"):
+        raise InputError(
+            "--plugin SLURM: sbatch is not on the PATH. Run this on a node that can submit jobs."
         )
 
 
@@ -160,10 +163,6 @@ class _Batch:
             num_threads=threads,
             overwrite=execution.overwrite,
         )
-        if self._plugin == "SLURM":
-            os.environ.setdefault("LOGNAME", "user")  # Nipype names its jobs after it
-            for node in graph:
-                request_resources(node, arguments)
         trace = ""
         try:
             runner = plugin_class(self._plugin)(plugin_args=arguments | {"status_callback": self._on_status})

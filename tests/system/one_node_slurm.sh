@@ -74,9 +74,20 @@ packed[-6] ^= 1
 dwi.write_bytes(packed)
 PYTHON
 
+study=(timeout 900 restore-nipype bids "$here/raw" "$here/out" participant --template "$template" --nprocs 2
+    --plugin SLURM --plugin-args '{"sbatch_args": "--partition=all"}')
+
+# Interrupt it once: its jobs must leave the queue, and the same command must then finish.
+"${study[@]}" &
+for _ in {1..300}; do [ "$(squeue -h | wc -l)" = 3 ] || sleep 0.1; done
+sleep 0.5
+kill $!
+wait $! || true
+[ -z "$(squeue -h -t pending,running)" ]
+for _ in {1..60}; do [ -z "$(squeue -h)" ] || sleep 1; done
+
 status=0
-timeout 900 restore-nipype bids "$here/raw" "$here/out" participant --template "$template" --nprocs 2 \
-    --plugin SLURM --plugin-args '{"sbatch_args": "--partition=all"}' 2>"$here/errors.log" || status=$?
+"${study[@]}" 2>"$here/errors.log" || status=$?
 cat "$here/errors.log"
 [ $status = 2 ]
 grep -q "sub-3 failed: .*damaged" "$here/errors.log"
