@@ -42,7 +42,7 @@ class _Inputs(MotionInputs):
     slice_threshold = _threshold("standard deviations by which a rejected slice is darker than predicted")
     local_threshold = _threshold("the same for a patch within a slice")
     max_bad_share = traits.Range(
-        low=0.0, high=1.0, value=0.5, usedefault=True, desc="a volume that loses more of the brain is dropped"
+        low=0.0, high=1.0, value=0.7, usedefault=True, desc="a volume that loses more of the brain is dropped"
     )
 
 

@@ -10,7 +10,7 @@ from restore_nipype.core.motion.transforms import Transforms, mean_pose, rigid_m
 from restore_nipype.core.parallel import thread_map
 
 # Sizes are counted in voxels across the head, so that a baby's is treated like an adult's.
-_COARSE, _FINE = 18, 40
+_COARSE, _FINE = 16, 32
 _FEWEST_VOXELS = 10  # along an axis; a slab is shrunk less
 _BINS = 24
 _EVALUATIONS = 30

@@ -1,8 +1,7 @@
-"""Aligning images of different contrast by the fine pattern of the tissue.
+"""Aligning images of different contrast by the pattern of the tissue.
 
-Close up, two contrasts of one head are linear functions of each other, with a slope that changes from place
-to place. The brain's outline is left out: the fluid around it shows only at b=0, and is thicker at the front
-and top of a head that lies on its back, which misleads measures such as mutual information.
+The brain's outline is left out. The fluid around it shows only at b=0, and is thicker at the front and top of
+a head that lies on its back, which misleads measures over the whole head such as mutual information.
 """
 
 import numpy as np
@@ -15,63 +14,66 @@ from restore_nipype.core.motion.head import precision_of
 from restore_nipype.core.motion.project import Target, isotropic_target
 from restore_nipype.core.motion.region import Region
 
-# In voxels.
-_DETAIL = 1.0  # patterns finer than this are compared
-_WINDOW = 2.0  # over which one slope holds
-_OUTLINE = 2
-_SETTLED = 0.01
+_KNOTS = np.linspace(0, 1, 9)[1:-1] ** 0.6  # quantiles of intensity; closer among the bright, mixed with CSF
+_DIMMEST = 0.2  # of the brain's median, for the shading
 _FAINT = 0.01  # of a pattern's mean power; less is taken for noise
-_UNEXPLAINED = 0.1  # share of local power that is never expected to match
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 15
+# In voxels.
+_OUTLINE = 2
+_SHADING = 4.0  # the coil's sensitivity changes over such distances
+_PATTERN = 2.0  # what is finer than this is compared
+_OWN_BLUR = 1.0
+_SETTLED = 0.005
 
 
-class Guide:
-    """The fine pattern of one contrast, given by slot, as a guide to images of another."""
+def contrast_offset(lower: np.ndarray, higher: np.ndarray, region: Region) -> np.ndarray:
+    """Return the rigid pose that takes a mean image, given by slot, onto one of higher b.
 
-    def __init__(self, source: np.ndarray, region: Region) -> None:
-        self._region = region
-        mask = region.image(region.in_brain) & region.voxels
-        inner = region.values(ndimage.binary_erosion(mask, iterations=_OUTLINE, border_value=1))
-        self._inner = inner if inner.any() else region.in_brain
-        self._pattern = self._normalised(source - region.smoothed(source, _DETAIL))[0]
-        self._power = self._local(self._pattern**2) + _FAINT
+    The higher one's pattern is predicted by one piecewise linear function of the lower one's intensity. A
+    function that changed from place to place could explain a misalignment as well.
+    """
+    mask = region.image(region.in_brain) & region.voxels
+    inner = region.values(ndimage.binary_erosion(mask, iterations=_OUTLINE, border_value=1))
+    inner = np.flatnonzero(inner if inner.any() else region.in_brain)
+    brain = np.maximum(region.smoothed(region.in_brain, _SHADING), 1e-3)
+    least = max(_DIMMEST * float(np.median(higher[inner])), 1e-30)
+    shading = np.maximum(region.smoothed(higher * region.in_brain, _SHADING) / brain, least)
 
-    def offset(self, moving: np.ndarray) -> np.ndarray:
-        """Return the rigid pose that takes an image of the other contrast onto this one."""
-        region, inner = self._region, self._inner
-        image = region.image(self._normalised(moving - region.smoothed(moving, _DETAIL))[0])
-        slopes, pose = pose_slopes(self._pattern, inner, region), np.eye(4)
-        for _ in range(_MOST_ROUNDS):
-            pattern = moved_values(image, pose, region)
-            slope, variance = self._relation(pattern)
-            pull, stiffness = self._local(slope / variance)[inner], self._local(slope**2 / variance)[inner]
-            vector = slopes.T @ (pull * pattern[inner] - stiffness * self._pattern[inner])
-            step = np.linalg.solve(slopes.T * stiffness @ slopes + 1e-3 * np.eye(6), vector)
-            pose = to_poses(step, region) @ pose
-            if np.linalg.norm(step) < _SETTLED * region.voxel_mm:
-                break
-        return pose
+    def pattern(values: np.ndarray) -> np.ndarray:
+        return (values - region.smoothed(values, _PATTERN)) / shading
 
-    def target(self, values: np.ndarray) -> Target:
-        """Predict an image from its own blurred self and this pattern, for want of others of its contrast."""
-        region = self._region
-        blurred = region.smoothed(values, _DETAIL)
-        pattern, scale = self._normalised(values - blurred)
-        predicted = blurred + scale * self._local(self._relation(pattern)[0]) * self._pattern
-        return isotropic_target(predicted, precision_of((values - predicted) ** 2, values, region), region)
+    knots = np.r_[0, np.quantile((lower / shading)[inner], _KNOTS)].astype(np.float32)
+    terms = np.array([*(pattern(np.maximum(lower - knot * shading, 0)) for knot in knots), np.ones_like(lower)])
+    design, image = terms[:, inner].astype(float), region.image(pattern(higher))
+    pose, weights = np.eye(4), np.ones(len(inner))
+    for _ in range(_MOST_ROUNDS):
+        seen = moved_values(image, pose, region)
+        predicted = _least_squares(design.T, seen[inner], weights).astype(np.float32) @ terms
+        variance = region.smoothed((seen - predicted) ** 2, _PATTERN)[inner]
+        weights = 1 / (variance + np.median(variance) + 1e-12)
+        step = _least_squares(pose_slopes(predicted, inner, region), (seen - predicted)[inner], weights)
+        pose = to_poses(step, region) @ pose
+        if np.linalg.norm(step) < _SETTLED * region.voxel_mm:
+            break
+    return np.linalg.inv(pose)
 
-    def _relation(self, pattern: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the local slope of another pattern on this one, and the variance left over."""
-        cross = self._local(pattern * self._pattern)
-        slope = cross / self._power
-        return slope, (1 + _UNEXPLAINED) * self._local(pattern**2) - slope * cross + _FAINT
 
-    def _normalised(self, pattern: np.ndarray) -> tuple[np.ndarray, float]:
-        scale = max(float(pattern[self._inner].std()), 1e-30)
-        return pattern / scale, scale
+def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weighted = design.T * weights.astype(float)
+    return np.linalg.lstsq(weighted @ design, weighted @ values, rcond=1e-8)[0]
 
-    def _local(self, values: np.ndarray) -> np.ndarray:
-        return self._region.smoothed(values, _WINDOW)
+
+def guided_target(values: np.ndarray, guide: np.ndarray, region: Region) -> Target:
+    """Predict a volume from its own blurred self and the detail of another contrast.
+
+    The blur brings in the neighbouring slices, which were acquired at other times.
+    """
+    blurred, detail = region.smoothed(values, _OWN_BLUR), guide - region.smoothed(guide, _OWN_BLUR)
+    detail /= max(float(detail[region.in_brain].std()), 1e-30)
+    power = region.smoothed(detail**2, _PATTERN) + _FAINT
+    slope = region.smoothed((values - blurred) * detail, _PATTERN) / power
+    predicted = blurred + region.smoothed(slope, _PATTERN) * detail
+    return isotropic_target(predicted, precision_of((values - predicted) ** 2, values, region), region)
 
 
 def moved_values(image: np.ndarray, pose: np.ndarray, region: Region) -> np.ndarray:
@@ -81,8 +83,7 @@ def moved_values(image: np.ndarray, pose: np.ndarray, region: Region) -> np.ndar
 
 
 def pose_slopes(values: np.ndarray, slots: np.ndarray, region: Region) -> np.ndarray:
-    """Return how an image changes along each of the six pose steps, at the chosen slots."""
-    gradient = np.gradient(region.image(values), *region.spacing.astype(np.float32))
-    shifts = np.stack([region.values(along)[slots] for along in gradient], 1)
+    """Return how an image changes along each of the six pose steps, at the slots of these numbers."""
+    shifts = region.gradient(values, slots)
     arms = ((region.points[slots] - region.centre) / region.radius).astype(np.float32)
     return np.hstack([shifts, np.cross(arms, shifts)])

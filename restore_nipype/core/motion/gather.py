@@ -56,7 +56,7 @@ def gather_volume(
 ) -> Gathered:
     """Interpolate a volume whose slices share one pose at (n, 3) head positions."""
     source = splines.spline_coefficients(image) if cubic else splines.padded(image)
-    return Gathered(*_from_volume(source, splines.padded(outliers), geometry, points, cubic))
+    return Gathered(*_from_volume(source, _padded_flags(outliers), geometry, points, cubic))
 
 
 def gather_slices(
@@ -72,7 +72,12 @@ def gather_slices(
     corners = np.stack([*np.meshgrid(*np.c_[low, high]), np.ones((2, 2, 2))]).reshape(4, -1)
     depths = geometry.to_acquired[:, 0] @ corners
     spread = float(np.abs(depths - depths[len(depths) // 2]).max())
-    return Gathered(*_from_slices(source, splines.padded(outliers), geometry, points, cubic, spread))
+    return Gathered(*_from_slices(source, _padded_flags(outliers), geometry, points, cubic, spread))
+
+
+def _padded_flags(outliers: np.ndarray) -> np.ndarray:
+    """Return the outliers ready for interpolation; or, so that kernels can skip that, an empty array."""
+    return splines.padded(outliers) if outliers.any() else np.empty((0, 0, 0), np.float32)
 
 
 @inlined
@@ -103,7 +108,7 @@ def _from_volume(
         else:
             value = splines.linear(source, s, r, c, fs, fr, fc)
             variance = splines.linear_variance(fs) * splines.linear_variance(fr) * splines.linear_variance(fc)
-        rejected = splines.linear(outliers, s, r, c, fs, fr, fc)
+        rejected = splines.linear(outliers, s, r, c, fs, fr, fc) if len(outliers) else float32(0)
         inside = _inside(depth, n_slices) & _inside(row, n_rows) & _inside(column, n_columns)
         result[0, point] = value / jacobian
         result[1, point] = variance / (jacobian * jacobian)
@@ -156,7 +161,7 @@ def _from_slices(
             s = index + uint64(PAD)
             r, fr = splines.split(row, n_rows)
             c, fc = splines.split(column, n_columns)
-            bad = splines.linear_in_plane(outliers, s, r, c, fr, fc)
+            bad = splines.linear_in_plane(outliers, s, r, c, fr, fc) if len(outliers) else float32(0)
             tent = max(float32(1) - distance, float32(0))
             if cubic:
                 value = splines.cubic_in_plane(

@@ -72,7 +72,7 @@ def _violations(
     signal = np.sqrt(np.maximum(b0 * b0 - floor * floor, 0))
     brightest, darkest = (np.hypot(signal * bound, floor) for bound in bounds)
     too_slow = weighted > brightest
-    broken = (judged > 0) & (b0 > floor) & (too_slow | (weighted < darkest))
+    broken = np.flatnonzero((judged > 0) & (b0 > floor) & (too_slow | (weighted < darkest)))
     too_slow = too_slow[broken]
     limit, bound = np.where(too_slow, brightest[broken], darkest[broken]), np.where(too_slow, *bounds)
     weights = judged[broken] / max(judged.sum(), 1)

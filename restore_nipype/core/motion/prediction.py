@@ -15,6 +15,7 @@ from restore_nipype.core.parallel import kernel, thread_map
 FULL_TRUST = 255  # trust is stored in a byte for each value
 _SMALLEST_SHELL = 6  # a smaller one borrows its angular pattern from the nearest shell
 _DIRECTIONS_FOR_DEGREE_4 = 20
+_CROSSING = (1000, 3000), (0.4, 0.9)  # b-values, and the share of degree 4 that is signal and not noise
 _B_SPREAD = 0.03  # a group whose b-values vary by more than this share also models the decay with b
 _LANES = 64  # voxels solved side by side, so that the innermost loops vectorise
 _BLOCK = 128 * _LANES
@@ -26,6 +27,7 @@ class Group:
 
     volumes: np.ndarray
     degree: int
+    crossing: float  # the most of degree 4 that a prediction keeps
     decay: np.ndarray  # (volumes, 0 or 2) terms in b
 
     def basis(self, bvecs: np.ndarray) -> np.ndarray:
@@ -34,7 +36,8 @@ class Group:
 
     def ridge(self, anisotropy: float, weights: np.ndarray) -> np.ndarray:
         """Return the penalties that keep the share ``anisotropy`` of degree 2, and less of degree 4."""
-        kept = [1.0] + [anisotropy] * 5 * (self.degree >= 2) + [anisotropy**2 / 2] * 9 * (self.degree >= 4)
+        kept = [1.0] + [anisotropy] * 5 * (self.degree >= 2)
+        kept += [self.crossing * anisotropy**2] * 9 * (self.degree >= 4)
         shares = np.array(kept + [0.99] * self.decay.shape[1])
         return (weights.sum() * (1 - shares) / shares).astype(np.float32)
 
@@ -54,14 +57,15 @@ def contrast_groups(gradients: Gradients) -> list[Group]:
         nearest = int(np.argmin(distances))
         shells[nearest] = np.union1d(shells[nearest], small)
     b0 = np.flatnonzero(gradients.is_b0)
-    groups = [Group(b0, 0, np.empty((len(b0), 0)))]
+    groups = [Group(b0, 0, 0.0, np.empty((len(b0), 0)))]
     for shell in shells:
         bvals = gradients.bvals[shell]
         decay = np.empty((len(shell), 0))
         if bvals.std() > _B_SPREAD * bvals.mean():
             standard = (bvals - bvals.mean()) / bvals.std()
             decay = np.c_[standard, standard**2 - 1]
-        groups.append(Group(shell, 4 if len(shell) >= _DIRECTIONS_FOR_DEGREE_4 else 2, decay))
+        degree = 4 if len(shell) >= _DIRECTIONS_FOR_DEGREE_4 else 2
+        groups.append(Group(shell, degree, float(np.interp(bvals.mean(), *_CROSSING)), decay))
     return groups
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from restore_nipype.core.motion.continuity import settle
-from restore_nipype.core.motion.contrast import Guide
+from restore_nipype.core.motion.contrast import contrast_offset, guided_target
 from restore_nipype.core.motion.eddy import terms_in_use
 from restore_nipype.core.motion.equations import to_poses, to_steps
 from restore_nipype.core.motion.gather import interpolate
@@ -50,7 +50,7 @@ class _Rounds:
             if volume != guided:
                 return place_volume(head, volume, transforms, head.target(volume, transforms), search)
             own = interpolate(head.scan, volume, transforms, head.region.points, cubic=True).values
-            target = Guide(head.fits[1].mean, head.region).target(own)
+            target = guided_target(own, head.fits[1].mean, head.region)
             placed = place_volume(head, volume, transforms, target, replace(search, **_GUIDED))
             back = mean_pose(transforms.poses[volume]) @ np.linalg.inv(mean_pose(placed.poses))
             return placed._replace(poses=back @ placed.poses)  # `finish` aligns the contrasts as wholes
@@ -89,7 +89,7 @@ class _Rounds:
         head, region = self.head, self.head.region
         offsets = [np.eye(4)]
         for lower, higher in zip(head.fits, head.fits[1:], strict=False):
-            offset = Guide(higher.mean, region).offset(lower.mean)
+            offset = contrast_offset(lower.mean, higher.mean, region)
             if lower is head.fits[0]:
                 offset = plausible_offset(head, offset)
             offsets.append(offsets[-1] @ np.linalg.inv(offset))

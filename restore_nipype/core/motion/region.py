@@ -6,9 +6,11 @@ from scipy import ndimage
 from restore_nipype.core.motion import splines
 from restore_nipype.core.motion.geometry import index_to_mm
 from restore_nipype.core.motion.scan import positions
+from restore_nipype.core.parallel import kernel
 
 _REGISTERED_MARGIN = 2  # voxels; takes in the brain's edge, but not the scalp and eyes, which move otherwise
 _MODELLED_MARGIN = 4  # voxels; leaves room for the splines of the registered ones
+_STEP_VARIANCE = 0.51  # voxels²; weights of 1, 2, 1 and a margin for rounding
 
 
 class Region:
@@ -26,6 +28,9 @@ class Region:
         nearest = ndimage.distance_transform_edt(~self.voxels, return_distances=False, return_indices=True)
         self._nearest_slot = self.slots[tuple(nearest)].astype(np.intp)
         self._flat = np.flatnonzero(self.voxels)
+        around = np.pad(self._nearest_slot, 1, mode="edge").astype(np.uint32)
+        sides = [[np.roll(around, step, axis)[1:-1, 1:-1, 1:-1] for step in (1, -1)] for axis in range(3)]
+        self._neighbours = np.array([[side[self.voxels] for side in pair] for pair in sides])
 
         self.spacing = spacing
         self.voxel_mm = float(spacing[1:].mean())
@@ -49,5 +54,24 @@ class Region:
         return splines.spline_coefficients(self.image(values))
 
     def smoothed(self, values: np.ndarray, voxels: float) -> np.ndarray:
-        widths = voxels * self.voxel_mm / self.spacing
-        return self.values(ndimage.gaussian_filter(self.image(values), widths, mode="nearest", truncate=2.5))
+        """Blur by about a Gaussian of this width, in steps that mix each slot with its two neighbours."""
+        values = np.asarray(values, np.float32)
+        for neighbours, variance in zip(self._neighbours, (voxels * self.voxel_mm / self.spacing) ** 2, strict=True):
+            steps = int(np.ceil(variance / _STEP_VARIANCE))
+            for _ in range(steps):
+                values = _mixed(values, neighbours, np.float32(variance / steps / 2))
+        return values
+
+    def gradient(self, values: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """Return the (slots, 3) change per mm at the slots of these numbers."""
+        changes = [values.take(after.take(slots)) - values.take(before.take(slots)) for before, after in self._neighbours]
+        return np.stack(changes, 1) / (2 * self.spacing).astype(np.float32)
+
+
+@kernel
+def _mixed(values: np.ndarray, neighbours: np.ndarray, share: float) -> np.ndarray:
+    mixed = np.empty(len(values), np.float32)
+    for slot in range(len(values)):
+        own = values[slot]
+        mixed[slot] = own + share * (values[neighbours[0, slot]] + values[neighbours[1, slot]] - own - own)
+    return mixed

@@ -7,6 +7,7 @@ Images are padded so that no look-up needs a bounds check; coordinates count fro
 import numpy as np
 from numba import float32, uint64
 
+from restore_nipype.core.motion.simd import blend_rows
 from restore_nipype.core.parallel import inlined, kernel
 
 PAD = 3
@@ -108,36 +109,18 @@ def linear_variance(f: float) -> float:
 
 
 @inlined
-def _dot(taps: Taps, a: float, b: float, c: float, d: float) -> float:
-    return taps[0] * a + taps[1] * b + taps[2] * c + taps[3] * d
-
-
-@inlined
-def _line(image: np.ndarray, s: int, r: int, c: int, taps: Taps) -> float:
-    one, two = uint64(1), uint64(2)
-    return _dot(taps, image[s, r, c - one], image[s, r, c], image[s, r, c + one], image[s, r, c + two])
+def _dot(taps: Taps, values: Taps) -> float:
+    return taps[0] * values[0] + taps[1] * values[1] + taps[2] * values[2] + taps[3] * values[3]
 
 
 @inlined
 def cubic_in_plane(image: np.ndarray, s: int, r: int, c: int, rows: Taps, columns: Taps) -> float:
-    return _dot(
-        rows,
-        _line(image, s, r - uint64(1), c, columns),
-        _line(image, s, r, c, columns),
-        _line(image, s, r + uint64(1), c, columns),
-        _line(image, s, r + uint64(2), c, columns),
-    )
+    return _dot(columns, blend_rows(image, s, r - uint64(1), c - uint64(1), (float32(1),), rows))
 
 
 @inlined
 def cubic(image: np.ndarray, s: int, r: int, c: int, slices: Taps, rows: Taps, columns: Taps) -> float:
-    return _dot(
-        slices,
-        cubic_in_plane(image, s - uint64(1), r, c, rows, columns),
-        cubic_in_plane(image, s, r, c, rows, columns),
-        cubic_in_plane(image, s + uint64(1), r, c, rows, columns),
-        cubic_in_plane(image, s + uint64(2), r, c, rows, columns),
-    )
+    return _dot(columns, blend_rows(image, s - uint64(1), r - uint64(1), c - uint64(1), slices, rows))
 
 
 @inlined

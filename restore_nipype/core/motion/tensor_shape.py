@@ -18,6 +18,7 @@ _FEWEST_DIRECTIONS = 12
 _BLUR = 0.7  # voxels; takes most noise out of the anisotropy's slopes
 _DIMMEST = 0.05  # of the median signal; keeps the logarithm finite
 _FILLING_ROUNDS = 3
+_SAMPLES = 40_000
 _CAUTION = 3.0  # an estimate is shrunk to nothing unless its square is this many times its variance
 _BLOCK_SIZE = 0.6  # brain radii; the scatter between such blocks gives the estimate's error
 
@@ -59,12 +60,16 @@ def _displacement(
     basis = harmonic_basis(bvecs, 2).astype(np.float32)
     inverse = np.linalg.pinv(basis)
     logs = np.log(np.maximum(values, max(_DIMMEST * np.median(values[0, region.in_brain]), 1e-30)))
+    gaps = np.flatnonzero(~measured.all(0))
+    filled, missing = logs[:, gaps], ~measured[:, gaps]
     for _ in range(_FILLING_ROUNDS):
-        coefficients = inverse @ logs
-        np.copyto(logs, fitted := basis @ coefficients, where=~measured)
-    logs -= fitted
-    variance = region.smoothed(np.mean(logs**2, 0), 1.0)
-    used = region.in_brain & (measured.sum(0) >= _FEWEST_DIRECTIONS * 3 // 4)
+        np.copyto(filled, basis @ (inverse @ filled), where=missing)
+    logs[:, gaps] = filled
+    coefficients = inverse @ logs
+    logs -= basis @ coefficients
+    variance = region.smoothed(np.einsum("vs,vs->s", logs, logs) / len(logs), 1.0)
+    used = np.flatnonzero(region.in_brain & (measured.sum(0, np.uint16) >= _FEWEST_DIRECTIONS * 3 // 4))
+    used = used[:: max(len(used) // _SAMPLES, 1)]
     weights = 1 / np.maximum(variance[used], np.median(variance[region.in_brain]) + 1e-12)
 
     products = (basis[:, 1:, None] * basis[:, None, 1:]).reshape(len(basis), 25)

@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from restore_nipype.core.motion.head import Comparison, Head
+from restore_nipype.core.motion.head import Comparison, GroupFit, Head
 from restore_nipype.core.outliers.findings import Findings
 from restore_nipype.core.outliers.patches import dark_patches, local_mean
-from restore_nipype.core.outliers.slices import MOSTLY_LOST, dropouts, gain_spread, slice_gains
+from restore_nipype.core.outliers.slices import MOSTLY_LOST, Standard, dropouts, slice_gains
 
 _DIM = 0.5  # of the brain's median signal; dimmer voxels are too near the noise floor to show a loss
+# A slice is rejected whole if patches cover this share of it, and the rest fits this much worse than usual:
+# a partial dropout rings through the whole slice.
+_PATCHY, _SPREADING = 0.03, 1.3
 _MOST_VOLUMES = 48  # of a shell, to learn the spread of local losses from
 
 
@@ -25,17 +28,16 @@ class Judge:
         self._slice_threshold, self._local_threshold = slice_threshold, local_threshold
         self.findings = Findings.none(len(head.scan), head.scan.shape[0])
         self._in_brain = np.append(head.region.in_brain, False)  # slot -1 is outside
+        self._misfits = np.zeros(self.findings.gains.shape)
         self._losses: dict[int, np.ndarray] = {}
         self.learn()
 
     def learn(self) -> None:
         """Take in the head's new fit, and the spread of what has been judged so far."""
         head = self._head
-        self._bright = [
-            self._in_brain & np.append(fit.mean > _DIM * np.median(fit.mean[head.region.in_brain]), False)
-            for fit in head.fits
-        ]
-        self._spreads = [gain_spread(self.findings.gains[group.volumes]) for group in head.groups]
+        self._weights = [_gain_weights(fit, head.region.in_brain) for fit in head.fits]
+        self._standards = [Standard.of(self.findings.gains[group.volumes]) for group in head.groups]
+        self._usual_misfits = [np.median(self._misfits[group.volumes], 0) for group in head.groups]
         self._local_spreads = [self._local_spread(group.volumes) for group in head.groups]
 
     def outliers(self, volume: int, comparison: Comparison) -> np.ndarray:
@@ -46,17 +48,27 @@ class Judge:
         outliers = np.zeros(image.shape, bool)
         if self._head.is_alone(volume):
             return outliers
-        gains = slice_gains(image, predicted, self._bright[group].take(slots))
-        scores, dropped = dropouts(gains, self._spreads[group], self._times, self._slice_threshold)
+        gains = slice_gains(image, predicted, slots, self._weights[group])
+        scores, dropped = dropouts(gains, self._standards[group], self._times, self._slice_threshold)
         # Flowing CSF makes b=0 volumes differ locally, and they are too few to tell which is right.
         if self._local_threshold is not None and group > 0:
             outliers = self._patches(volume, comparison, dropped, self._local_threshold)
+            self._misfits[volume] = self._misfit(group, comparison, brain & ~outliers)
         shares = (outliers & brain).sum((1, 2)) / np.maximum(counts, 1)
         dropped |= (shares > MOSTLY_LOST) & (scores > self._slice_threshold)
+        dropped |= (shares > _PATCHY) & (self._misfits[volume] > _SPREADING * self._usual_misfits[group])
         outliers[dropped] = True
         found.gains[volume], found.scores[volume], found.dropped[volume] = gains.gain, scores, dropped
         found.shares[volume] = np.where(dropped, 1, shares)
         return outliers
+
+    def _misfit(self, group: int, comparison: Comparison, voxels: np.ndarray) -> np.ndarray:
+        """Return each slice's mean absolute residual at these voxels, in standard deviations."""
+        image, predicted, slots = (values[voxels] for values in comparison)
+        sizes = np.minimum(np.abs(image - predicted) * np.sqrt(self._head.fits[group].precision[slots]), 3)
+        counts = voxels.sum((1, 2))
+        totals = np.bincount(np.repeat(np.arange(len(counts)), counts), sizes, len(counts))
+        return totals / np.maximum(counts, 1)
 
     def _patches(
         self, volume: int, comparison: Comparison, dropped: np.ndarray, threshold: float
@@ -89,3 +101,10 @@ class Judge:
         spread = np.maximum(spread, region.smoothed(spread, 1.0))
         spread = np.maximum(spread, np.median(spread[region.in_brain]))
         return np.append(np.where(region.registered, spread, np.inf), np.inf).astype(np.float32)
+
+
+def _gain_weights(fit: GroupFit, in_brain: np.ndarray) -> np.ndarray:
+    """Weigh each slot by how exactly it tells a gain: most where it is bright and the model fits it."""
+    bright = in_brain & (fit.mean > _DIM * np.median(fit.mean[in_brain]))
+    weights = bright * fit.precision * fit.mean**2
+    return np.minimum(weights, np.percentile(weights[in_brain], 75)).astype(np.float32)

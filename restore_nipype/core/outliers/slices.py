@@ -3,46 +3,90 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
+
+from restore_nipype.core.parallel import kernel
 
 MOSTLY_LOST = 0.5  # a slice that has lost more than this share of its brain counts as lost whole
-_FEWEST_VOXELS = 25
+_FEWEST_VOXELS = 20
 _LEAST_LOSS = 0.12  # a smaller loss may be drift or model error, and costs the fit little
+_MISSING_SHARE = 0.4  # of the loss, that must be gone from the slice's total and not merely displaced
 _SPREAD = (0.005, 0.04)  # limits on the gains' spread; the cap holds even if most slices have dropped out
-_LARGEST_RATIO = 4.0
+_LEEWAY, _FIRST_LEEWAY = 3.0, 0.5  # standard deviations; and a gain, before any have been seen
+_RUN = 5  # slices; good ones among many dropouts look bright too, but seldom so many in a row
+_LARGEST_RATIO, _BINS = 3.0, 600
 _MEDIAN_ERROR = 1.25 * 2**0.5 / 1.349  # from a quartile range to the median's error, for correlated voxels
 
 
 class SliceGains(NamedTuple):
-    """Each slice's signal over its prediction. A median, so that a local artefact does not count."""
+    """Each slice's signal over its prediction; NaN where it has too little brain."""
 
-    gain: np.ndarray  # NaN where the slice has too little brain
+    gain: np.ndarray  # a weighted median, so that a local artefact does not count
     error: np.ndarray
+    total: np.ndarray  # the ratio of the sums
 
 
-def slice_gains(image: np.ndarray, predicted: np.ndarray, usable: np.ndarray) -> SliceGains:
-    usable = usable & (predicted > 0)
-    counts = usable.sum((1, 2))
-    ratios = np.clip(image[usable] / predicted[usable], 0, _LARGEST_RATIO)
-    gain, error = np.full((2, len(image)), np.nan)
-    for index, own in enumerate(np.split(ratios, np.cumsum(counts)[:-1])):
-        if len(own) >= _FEWEST_VOXELS:
-            low, gain[index], high = np.sort(own)[np.array([1, 2, 3]) * len(own) // 4]
-            error[index] = _MEDIAN_ERROR * (high - low) / np.sqrt(len(own))
-    return SliceGains(gain, error)
+def slice_gains(image: np.ndarray, predicted: np.ndarray, slots: np.ndarray, weights: np.ndarray) -> SliceGains:
+    """Compare the voxels that have a slot, each with its slot's weight."""
+    histograms, sums = _tally(image, predicted, slots, weights)
+    gain, error, total = np.full((3, len(image)), np.nan)
+    edges = np.linspace(0, _LARGEST_RATIO, _BINS + 1)
+    for index, (histogram, (squares, measured, expected)) in enumerate(zip(histograms, sums, strict=True)):
+        below = np.r_[0, histogram.cumsum()]
+        if squares > 0 and (count := below[-1] ** 2 / squares) >= _FEWEST_VOXELS:
+            low, gain[index], high = np.interp([0.25, 0.5, 0.75], below / below[-1], edges)
+            error[index], total[index] = _MEDIAN_ERROR * (high - low) / np.sqrt(count), measured / expected
+    return SliceGains(gain, error, total)
 
 
-def gain_spread(gains: np.ndarray) -> float:
-    """Return how much the gains of good slices vary."""
-    good = gains[gains > 1 - _LEAST_LOSS]
-    if not good.size:
-        return _SPREAD[1]
-    return float(np.clip(1.4826 * np.median(np.abs(good - np.median(good))), *_SPREAD))
+@kernel
+def _tally(
+    image: np.ndarray, predicted: np.ndarray, slots: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    histograms, sums = np.zeros((len(image), _BINS)), np.zeros((len(image), 3))
+    for s in range(len(image)):
+        for r in range(image.shape[1]):
+            for c in range(image.shape[2]):
+                if slots[s, r, c] < 0 or not predicted[s, r, c] > 0:
+                    continue
+                weight, place = weights[slots[s, r, c]], image[s, r, c] / predicted[s, r, c] / _LARGEST_RATIO
+                histograms[s, min(int(min(max(place, 0), 1) * _BINS), _BINS - 1)] += weight
+                sums[s, 0] += weight * weight
+                sums[s, 1] += image[s, r, c]
+                sums[s, 2] += predicted[s, r, c]
+    return histograms, sums
 
 
-def dropouts(gains: SliceGains, spread: float, times: np.ndarray, threshold: float) -> tuple[np.ndarray, ...]:
+class Standard(NamedTuple):
+    """How far the gains of a contrast's good slices stray."""
+
+    spread: float  # from slice to slice
+    leeway: np.ndarray  # for each slice: how far a run of slices may stray together, through model error
+
+    @classmethod
+    def of(cls, gains: np.ndarray) -> "Standard":
+        """Learn from (volumes, slices) gains. Dropouts only darken, so the bright side shows model error."""
+        good = gains[gains > 1 - _LEAST_LOSS]
+        if not good.size:
+            return cls(_SPREAD[1], np.full(gains.shape[1], _FIRST_LEEWAY))
+        spread = np.clip(1.4826 * np.median(np.abs(good - np.median(good))), *_SPREAD)
+        runs = ndimage.grey_opening(np.fmax(gains - 1, 0), (1, _RUN))
+        bright = np.sqrt(2 * np.mean(runs**2, axis=0))
+        return cls(float(spread), _LEEWAY * ndimage.maximum_filter1d(bright, 3))
+
+
+def _expected_gains(gains: np.ndarray, leeway: np.ndarray) -> np.ndarray:
+    """Return 1, or less where the slices on one side are as dark: fibres, unlike dropouts, span slices."""
+    padded = np.pad(gains, 2, constant_values=np.nan)
+    below, above = np.fmax(padded[:-4], padded[1:-3]), np.fmax(padded[3:-1], padded[4:])
+    return np.maximum(np.fmin(np.fmin(below, above), 1), 1 - leeway)
+
+
+def dropouts(gains: SliceGains, standard: Standard, times: np.ndarray, threshold: float) -> tuple[np.ndarray, ...]:
     """Return each slice's score and whether it dropped out. Slices of equal time are also judged together."""
-    loss = 1 - gains.gain
-    variance = spread**2 + gains.error**2
+    expected = _expected_gains(gains.gain, standard.leeway)
+    loss = np.minimum(expected - gains.gain, np.maximum(1 - gains.total, 0) / _MISSING_SHARE)
+    variance = standard.spread**2 + gains.error**2
     scores = loss / np.sqrt(variance)
     dropped = (scores > threshold) & (loss > _LEAST_LOSS)
     weights = np.nan_to_num(1 / variance)
