@@ -36,7 +36,7 @@ STEPS = {
     "ValidateDWI": Step("validate", "Checking the scan", Memory(0.25, 1.8, 10)),
     "MotionEddyCorrection": Step("motion", "Registering volumes", Memory(0.35, 2.8, 65)),
     "SliceRegistration": Step("slices", "Registering slices", Memory(0.35, 1.5, 95)),
-    "ReplaceOutliers": Step("outliers", "Replacing outliers", Memory(0.3, 3.1, 50)),
+    "ReplaceOutliers": Step("outliers", "Replacing outliers", Memory(0.35, 3.5, 50)),
     "ResampleDWI": Step("resample", "Resampling", Memory(0.3, 4.2, 50)),
     "BrainMask": Step("mask", "Finding the brain", Memory(0.25, 1.1, 10), is_threaded=False),
     "EstimateNoise": Step("noise", "Estimating the noise", Memory(0.3, 2.2, 10)),
