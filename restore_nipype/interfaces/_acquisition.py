@@ -62,6 +62,7 @@ def acquisition(
         )
     n_slices, multiband = series.grid.shape[slice_axis], settings.get("multiband") or sidecar.multiband or 1
     order = settings.get("slice_order", "auto")
+    times: np.ndarray | None
     if order == "auto" and sidecar.slice_times is not None and sidecar.slice_axis == slice_axis:
         times = times_from_seconds(sidecar.slice_times)
     elif n_slices % multiband:

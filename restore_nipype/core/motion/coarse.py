@@ -41,7 +41,7 @@ class _Small:
         for axis, (first, size, factor) in enumerate(
             zip(self._first, self._shape, self._factors, strict=True)
         ):
-            image = sum(image.take(first + step + factor * np.arange(size), axis) for step in range(factor))
+            image = image.take(first + np.arange(size * factor).reshape(size, factor), axis).sum(axis + 1)
         small = ndimage.gaussian_filter(image.astype(float), 0.5, mode="nearest")
         return np.minimum(small / max(np.percentile(small, 99.5), 1e-30), 1)
 

@@ -17,7 +17,7 @@ from restore_nipype.core.motion.head import Head
 from restore_nipype.core.motion.transforms import Transforms, mean_pose
 
 # Prior standard deviations, in voxels, for each of the six steps.
-_CONTRAST_ERROR = 0.05
+_CONTRAST_ERROR = 0.08
 _ANISOTROPY_ERROR = (0.02, 0.004)  # for each harmonic of degree 2, and of degree 4
 _LEAST_EDDY_SHIFT = 0.1
 _RESTLESSNESS = np.geomspace(0.004, 2, 16)  # tried for the usual change between volumes

@@ -4,6 +4,8 @@ The brain's outline is left out. The fluid around it shows only at b=0, and is t
 a head that lies on its back, which misleads measures over the whole head such as mutual information.
 """
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import ndimage
 
@@ -16,13 +18,13 @@ from restore_nipype.core.motion.region import Region
 
 _KNOTS = np.linspace(0, 1, 9)[1:-1] ** 0.6  # quantiles of intensity; closer among the bright, mixed with CSF
 _DIMMEST = 0.2  # of the brain's median, for the shading
-_FAINT = 0.01  # of a pattern's mean power; less is taken for noise
+_SAMPLES = 30_000
 _MOST_ROUNDS = 15
 # In voxels.
 _OUTLINE = 2
 _SHADING = 4.0  # the coil's sensitivity changes over such distances
 _PATTERN = 2.0  # what is finer than this is compared
-_OWN_BLUR = 1.0
+_SURROUNDINGS = (0.0, 1.0, 2.5)
 _SETTLED = 0.005
 
 
@@ -43,7 +45,9 @@ def contrast_offset(lower: np.ndarray, higher: np.ndarray, region: Region) -> np
         return (values - region.smoothed(values, _PATTERN)) / shading
 
     knots = np.r_[0, np.quantile((lower / shading)[inner], _KNOTS)].astype(np.float32)
-    terms = np.array([*(pattern(np.maximum(lower - knot * shading, 0)) for knot in knots), np.ones_like(lower)])
+    terms = np.array(
+        [*(pattern(np.maximum(lower - knot * shading, 0)) for knot in knots), np.ones_like(lower)]
+    )
     design, image = terms[:, inner].astype(float), region.image(pattern(higher))
     pose, weights = np.eye(4), np.ones(len(inner))
     for _ in range(_MOST_ROUNDS):
@@ -64,16 +68,21 @@ def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) 
 
 
 def guided_target(values: np.ndarray, guide: np.ndarray, region: Region) -> Target:
-    """Predict a volume from its own blurred self and the detail of another contrast.
+    """Predict a volume as a cubic polynomial of another contrast's intensity and surroundings.
 
-    The blur brings in the neighbouring slices, which were acquired at other times.
+    A single slice needs the brain's outline, so this takes it in, and is rougher than `contrast_offset`.
     """
-    blurred, detail = region.smoothed(values, _OWN_BLUR), guide - region.smoothed(guide, _OWN_BLUR)
-    detail /= max(float(detail[region.in_brain].std()), 1e-30)
-    power = region.smoothed(detail**2, _PATTERN) + _FAINT
-    slope = region.smoothed((values - blurred) * detail, _PATTERN) / power
-    predicted = blurred + region.smoothed(slope, _PATTERN) * detail
-    return isotropic_target(predicted, precision_of((values - predicted) ** 2, values, region), region)
+    level = max(float(np.median(guide[region.in_brain])), 1e-30)
+    scales = [np.tanh(region.smoothed(guide, width) / level - 1) for width in _SURROUNDINGS]
+    features = [np.ones_like(guide), scales[0], *np.diff(scales, axis=0)]
+    terms = np.array([a * b * c for a, b, c in combinations_with_replacement(features, 3)])
+    sample = np.flatnonzero(region.registered)
+    sample = sample[:: max(len(sample) // _SAMPLES, 1)]
+    design, precision = terms[:, sample].T.astype(float), np.ones(len(region), np.float32)
+    for _ in range(2):
+        predicted = _least_squares(design, values[sample], precision[sample]).astype(np.float32) @ terms
+        precision = precision_of((values - predicted) ** 2, values, region)
+    return isotropic_target(predicted, precision, region)
 
 
 def moved_values(image: np.ndarray, pose: np.ndarray, region: Region) -> np.ndarray:

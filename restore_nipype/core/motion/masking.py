@@ -8,7 +8,7 @@ from restore_nipype.core.motion.scan import Scan, positions
 from restore_nipype.core.motion.transforms import Transforms
 from restore_nipype.core.parallel import thread_map
 
-_MOST_VOLUMES = (4, 16)  # b=0 and weighted; more would not change the outline
+_MOST_VOLUMES = (3, 10)  # b=0 and weighted; more would not change the outline
 
 
 def mask_at_rest(scan: Scan, transforms: Transforms, n_threads: int) -> np.ndarray:

@@ -5,77 +5,67 @@ Artefacts break these bounds however the images lie, so the check seldom has a s
 pattern only if a pose nearby does away with most of the violations.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.motion.contrast import moved_values, pose_slopes
 from restore_nipype.core.motion.equations import to_poses
 from restore_nipype.core.motion.head import Head
-from restore_nipype.core.motion.region import Region
 
 _FREE_WATER = 3e-3  # mm²/s at body temperature
 _SLOWEST = 0.3  # of the brain's median diffusivity
 _BLUR = 0.4  # voxels; tames noise and ringing
 _NOISE_PERCENTILE = 2  # of the weighted image in and around the brain: its noise floor
-_NEGLIGIBLE = 2e-6  # mean squared violation, in units of the weighted signal
-_DECISIVE = 0.25  # share of the violations that may remain
+_NEGLIGIBLE = 1e-6  # mean squared violation, in units of the weighted signal
+_DECISIVE = 0.3  # share of the violations that may remain
 _TRUST_IN_PATTERN = 0.005  # a voxel's move must remove this share of the violations
-_LONGEST_STEP = 0.25  # voxels
+_LONGEST_STEP = 0.2  # voxels
 _ROUNDS = 10
 
 
-class _Violations(NamedTuple):
-    size: float
-    matrix: np.ndarray
-    vector: np.ndarray
-
-
 def plausible_offset(head: Head, start: np.ndarray) -> np.ndarray:
-    """Return the pose of the b=0 image: ``start``, unless the bounds decide against it."""
-    region, (b0, weighted) = head.region, (fit.mean for fit in head.fits[:2])
+    """Return the pose that takes the b=0 image onto the lowest shell's: ``start``, unless it is overruled."""
+    region = head.region
+    level = max(float(np.median(head.fits[1].mean[region.in_brain])), 1e-30)
+    b0, weighted = (region.smoothed(fit.mean / level, _BLUR) for fit in head.fits[:2])
+    usual_b0 = max(float(np.median(b0[region.in_brain])), 1.0)
     bval = float(head.scan.gradients.bvals[head.groups[1].volumes].mean())
-    judged = _reliability(head)
-    level = max(float(np.median(weighted[region.in_brain])), 1e-30)
-    b0, weighted = (region.smoothed(values / level, _BLUR) for values in (b0, weighted))
-    typical = min(1 / max(float(np.median(b0[region.in_brain])), 1e-30), 1.0)
-    bounds = typical**_SLOWEST, np.exp(-bval * _FREE_WATER)
-    image, steps = region.image(b0), np.zeros(6)
-    first = found = _violations(moved_values(image, start, region), weighted, bounds, judged, region)
-    if first.size < _NEGLIGIBLE:
+    floor = np.percentile(weighted, _NOISE_PERCENTILE)
+    signal = np.sqrt(np.maximum(b0 * b0 - floor * floor, 0))
+    darkest, brightest = (
+        np.hypot(signal * kept, floor) for kept in (np.exp(-bval * _FREE_WATER), usual_b0**-_SLOWEST)
+    )
+    # In a bright voxel, the same excess of signal is less of an excess in diffusivity.
+    weights = _reliability(head) * (b0 > floor) / (1 + (b0 / usual_b0) ** 2)
+    weights /= max(float(weights.sum()), 1.0)
+    image = region.image(weighted)
+
+    def violations(pose: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return their size, and its normal equations, with the weighted image at this pose."""
+        values = moved_values(image, pose, region)
+        excess = values - np.clip(values, darkest, brightest)
+        broken = np.flatnonzero(excess * weights)
+        slopes = pose_slopes(values, broken, region)
+        return weights @ excess**2, slopes.T * weights[broken] @ slopes, slopes.T @ (weights * excess)[broken]
+
+    back, steps = np.linalg.inv(start), np.zeros(6)
+    first, matrix, vector = violations(back)
+    if first < _NEGLIGIBLE:
         return start
-    pull = _TRUST_IN_PATTERN * first.size / region.voxel_mm**2
+    pull = _TRUST_IN_PATTERN * first / region.voxel_mm**2
     for _ in range(_ROUNDS):
-        step = np.linalg.solve(found.matrix + pull * np.eye(6), found.vector - pull * steps)
+        step = np.linalg.solve(matrix + pull * np.eye(6), vector - pull * steps)
         # Violations vanish one by one, so plain Gauss-Newton steps fall short.
-        steps += step * min(1.5, _LONGEST_STEP * region.voxel_mm / max(np.linalg.norm(step), 1e-30))
-        pose = to_poses(steps, region) @ start
-        found = _violations(moved_values(image, pose, region), weighted, bounds, judged, region)
-    return pose if found.size < _DECISIVE * first.size else start
+        steps += step * min(1.5, _LONGEST_STEP * region.voxel_mm / max(float(np.linalg.norm(step)), 1e-30))
+        pose = to_poses(steps, region) @ back
+        left, matrix, vector = violations(pose)
+    return np.linalg.inv(pose) if left < _DECISIVE * first else start
 
 
 def _reliability(head: Head) -> np.ndarray:
     """Weigh each slot: nothing near the edge of what was seen, and less where the volumes disagree."""
     region, (b0, weighted) = head.region, head.fits[:2]
-    seen = region.values(
-        ndimage.binary_erosion(region.image(b0.well_seen & weighted.well_seen), iterations=2)
-    )
-    usual = max(float(np.median(weighted.precision[region.in_brain])), np.finfo(np.float32).tiny)
-    return (seen & region.bordering) * np.minimum(weighted.precision, usual) / usual
-
-
-def _violations(
-    b0: np.ndarray, weighted: np.ndarray, bounds: tuple[float, float], judged: np.ndarray, region: Region
-) -> _Violations:
-    floor = np.percentile(weighted, _NOISE_PERCENTILE)
-    signal = np.sqrt(np.maximum(b0 * b0 - floor * floor, 0))
-    brightest, darkest = (np.hypot(signal * bound, floor) for bound in bounds)
-    too_slow = weighted > brightest
-    broken = np.flatnonzero((judged > 0) & (b0 > floor) & (too_slow | (weighted < darkest)))
-    too_slow = too_slow[broken]
-    limit, bound = np.where(too_slow, brightest[broken], darkest[broken]), np.where(too_slow, *bounds)
-    weights = judged[broken] / max(judged.sum(), 1)
-    excess = weighted[broken] - limit
-    slopes = -pose_slopes(b0, broken, region) * (bound**2 * b0[broken] / np.maximum(limit, 1e-30))[:, None]
-    return _Violations(weights @ excess**2, slopes.T * weights @ slopes, slopes.T @ (weights * excess))
+    seen = ndimage.binary_erosion(region.image(b0.well_seen & weighted.well_seen), iterations=2)
+    usual = max(float(np.median(weighted.precision[region.in_brain])), 1e-37)
+    agreement = np.where(region.registered, np.minimum(weighted.precision, usual) / usual, 1)
+    return region.values(seen & ndimage.binary_erosion(region.voxels)) * agreement

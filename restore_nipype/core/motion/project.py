@@ -88,7 +88,7 @@ def sample_slice(
             table[PREDICTED, count] = value * jacobian
             sampled[count] = signed_slot
             count += uint64(1)
-    return np.int64(count)
+    return int(np.int64(count))
 
 
 @kernel

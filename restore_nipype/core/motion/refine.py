@@ -20,14 +20,13 @@ from restore_nipype.core.outliers.judge import Judge
 from restore_nipype.core.parallel import thread_map
 
 # The share of anisotropy in each round's prediction. A stiff model first, which misalignment bends less.
-ANISOTROPY = (0.01, 0.01, 0.9, 0.97)
+_ANISOTROPY = (0.01, 0.01, 0.9, 0.97)
 _STIFF_ROUNDS = 2
 _MOST_VOLUME_ROUNDS = 6
 _SETTLED = 0.03  # voxels of mean change in a round
 _SAMPLES = 40_000  # voxels of a volume that are enough to register it
 _MOVING_WEIGHT = 0.3  # in the model, of a volume that moves within; the still ones should set its shape
-_GUIDED = {"model_error": 0.1, "still": 0.2}  # voxels; a prediction from another contrast is rougher
-LOG = None
+_GUIDED_ERROR, _GUIDED_STILL = 0.1, 0.2  # voxels; a prediction from another contrast is rougher
 
 
 class _Rounds:
@@ -36,7 +35,7 @@ class _Rounds:
     def __init__(self, scan: Scan, mask: np.ndarray, start: Transforms, n_threads: int) -> None:
         self.head, self.transforms = Head(scan, mask, n_threads), start
         self.head.start(start)
-        self.head.fit(ANISOTROPY[0])
+        self.head.fit(_ANISOTROPY[0])
         self.stride = int(np.clip(self.head.region.registered.sum() // _SAMPLES, 1, 4))
         self._judge = Judge(self.head, start.times)
         self._shape, self._pending = TensorShape(self.head), np.zeros((len(scan), 6))
@@ -51,7 +50,8 @@ class _Rounds:
                 return place_volume(head, volume, transforms, head.target(volume, transforms), search)
             own = interpolate(head.scan, volume, transforms, head.region.points, cubic=True).values
             target = guided_target(own, head.fits[1].mean, head.region)
-            placed = place_volume(head, volume, transforms, target, replace(search, **_GUIDED))
+            rough = replace(search, model_error=_GUIDED_ERROR, still=_GUIDED_STILL)
+            placed = place_volume(head, volume, transforms, target, rough)
             back = mean_pose(transforms.poses[volume]) @ np.linalg.inv(mean_pose(placed.poses))
             return placed._replace(poses=back @ placed.poses)  # `finish` aligns the contrasts as wholes
 
@@ -60,9 +60,8 @@ class _Rounds:
     def accept(self, placements: list[Placement], n_terms: int) -> bool:
         """Move the volumes, judge them, fit the model anew, and tell whether all has settled."""
         head, before, dropped = self.head, self.transforms, self._judge.findings.dropped.copy()
-        self.transforms = transforms = advance(head, before, placements, n_terms).moved(
-            to_poses(self._pending, head.region)
-        )
+        transforms = advance(head, before, placements, n_terms).moved(to_poses(self._pending, head.region))
+        self.transforms = transforms
 
         def observe(volume: int) -> None:
             comparison = head.compare(volume, transforms)
@@ -73,16 +72,14 @@ class _Rounds:
         self._round += 1
         if self._round >= _STIFF_ROUNDS:
             self._pending = self._shape.steps()
-        head.fit(ANISOTROPY[min(self._round, len(ANISOTROPY) - 1)])
+        head.fit(_ANISOTROPY[min(self._round, len(_ANISOTROPY) - 1)])
         self._judge.learn()
         steps = to_steps(transforms.poses @ np.linalg.inv(before.poses), head.region)
         change = np.mean(
             [size_of(*pair) for pair in zip(steps, self._judge.findings.brain_voxels, strict=True)]
         )
         change += np.mean(dropped != self._judge.findings.dropped) * head.region.voxel_mm
-        if LOG:
-            LOG(self, change, placements)
-        return self._round >= len(ANISOTROPY) and change < _SETTLED * head.region.voxel_mm
+        return self._round >= len(_ANISOTROPY) and change < _SETTLED * head.region.voxel_mm
 
     def finish(self, *, with_eddy: bool) -> Transforms:
         """Align the contrasts, and turn the head's frame to that of the first b=0 volume."""
@@ -94,9 +91,6 @@ class _Rounds:
                 offset = plausible_offset(head, offset)
             offsets.append(offsets[-1] @ np.linalg.inv(offset))
         transforms = self.transforms.moved(np.array(offsets)[head.group_of])
-        if LOG:
-            self.transforms = transforms
-            LOG(self, 0, None)
         transforms = settle(head, transforms, with_eddy=with_eddy)
         return transforms.moved(np.linalg.inv(mean_pose(transforms.poses[head.scan.reference])))
 
@@ -127,7 +121,7 @@ def _eddy_evidence(rounds: _Rounds, transforms: Transforms, search: Search) -> f
         path = place_volume(head, volume, transforms, head.target(volume, transforms), search).path
         return float(path.eddy_vector @ np.linalg.solve(path.eddy_matrix, path.eddy_vector))
 
-    gains = thread_map(gain, np.flatnonzero(~head.scan.gradients.is_b0), head.n_threads)
+    gains = thread_map(gain, np.flatnonzero(~head.scan.gradients.is_b0).tolist(), head.n_threads)
     return float(np.sqrt(gains).sum())  # the root keeps a few spoiled volumes from deciding
 
 

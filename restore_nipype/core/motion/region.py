@@ -20,7 +20,6 @@ class Region:
         distance = ndimage.distance_transform_edt(~mask)
         self.voxels = distance <= _MODELLED_MARGIN
         self.in_brain = mask[self.voxels]
-        self.bordering = distance[self.voxels] <= 1  # the brain and the voxels that touch it
         self.registered = distance[self.voxels] <= _REGISTERED_MARGIN
         self.points = positions(self.voxels, spacing)
         self.slots = np.full(mask.shape, -1, np.int32)
@@ -56,7 +55,9 @@ class Region:
     def smoothed(self, values: np.ndarray, voxels: float) -> np.ndarray:
         """Blur by about a Gaussian of this width, in steps that mix each slot with its two neighbours."""
         values = np.asarray(values, np.float32)
-        for neighbours, variance in zip(self._neighbours, (voxels * self.voxel_mm / self.spacing) ** 2, strict=True):
+        for neighbours, variance in zip(
+            self._neighbours, (voxels * self.voxel_mm / self.spacing) ** 2, strict=True
+        ):
             steps = int(np.ceil(variance / _STEP_VARIANCE))
             for _ in range(steps):
                 values = _mixed(values, neighbours, np.float32(variance / steps / 2))
@@ -64,7 +65,10 @@ class Region:
 
     def gradient(self, values: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """Return the (slots, 3) change per mm at the slots of these numbers."""
-        changes = [values.take(after.take(slots)) - values.take(before.take(slots)) for before, after in self._neighbours]
+        changes = [
+            values.take(after.take(slots)) - values.take(before.take(slots))
+            for before, after in self._neighbours
+        ]
         return np.stack(changes, 1) / (2 * self.spacing).astype(np.float32)
 
 

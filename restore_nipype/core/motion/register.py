@@ -14,8 +14,8 @@ from restore_nipype.core.motion.trajectory import Path, PathProblem
 from restore_nipype.core.motion.transforms import Transforms, differ, mean_pose
 
 # In voxels.
-MODEL_ERROR = 0.04  # by which a slice's prediction may be misplaced
-STILL = 0.1  # less motion than this within a volume is as likely to be model error
+_MODEL_ERROR = 0.04  # by which a slice's prediction may be misplaced
+_STILL = 0.1  # less motion than this within a volume is as likely to be model error
 _CONVERGED = 0.15  # after a smaller step, the next would change little
 _LONGEST_STEP = 2.0
 _MOST_STEPS = 6
@@ -28,7 +28,6 @@ class Placement(NamedTuple):
     poses: np.ndarray
     path: Path
     equations: Equations
-    within: float  # voxels of motion within the volume, whether or not the poses follow it
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,8 @@ class Search:
 
     times: np.ndarray | None
     stride: int
-    model_error: float = MODEL_ERROR
-    still: float = STILL
+    model_error: float = _MODEL_ERROR
+    still: float = _STILL
 
 
 def place_volume(
@@ -46,26 +45,29 @@ def place_volume(
 ) -> Placement:
     """Take Gauss-Newton steps in the poses, with the eddy field held."""
     region, image, poses = head.region, head.scan.volume(volume), transforms.poses[volume]
-    at_once, within = np.zeros(len(poses), int), 0.0
     for _ in range(_MOST_STEPS):
         placed = geometry(poses, transforms.eddy[volume], transforms.phase_axis, region.to_mm)
         equations = slice_equations(image, target, placed, region, search.stride)
         equations = equations.allowing_for(search.model_error * region.voxel_mm)
-        base, current, path = poses, np.zeros((len(poses), 6)), None
-        if search.times is not None:
-            base = mean_pose(poses)
-            current = to_steps(poses @ np.linalg.inv(base), region)
-            path = PathProblem(equations, current, search.times, region.voxel_mm).solve()
-            centred = path.steps - np.average(path.steps, 0, equations.samples + 1e-9)
-            within = size_of(centred, equations.samples) / region.voxel_mm
-        if path is None or within < search.still:
-            path = PathProblem(equations, current, at_once, region.voxel_mm).solve()
+        base = poses if search.times is None else mean_pose(poses)
+        current = to_steps(poses @ np.linalg.inv(base), region)
+        path = _best_path(equations, current, search, region.voxel_mm)
         step = size_of(path.steps - current, equations.samples) / region.voxel_mm
         steps = current + (path.steps - current) * min(1, _LONGEST_STEP / max(step, 1e-9))
         poses = to_poses(steps, region) @ base
         if step < _CONVERGED:
             break
-    return Placement(poses, path, equations, within)
+    return Placement(poses, path, equations)
+
+
+def _best_path(equations: Equations, current: np.ndarray, search: Search, voxel_mm: float) -> Path:
+    """Return a pose for each moment if the head clearly moved, and else one pose for all."""
+    if search.times is not None:
+        path = PathProblem(equations, current, search.times, voxel_mm).solve()
+        within = path.steps - np.average(path.steps, 0, equations.samples + 1e-9)
+        if size_of(within, equations.samples) >= search.still * voxel_mm:
+            return path
+    return PathProblem(equations, current, np.zeros(len(current), int), voxel_mm).solve()
 
 
 def size_of(steps: np.ndarray, samples: np.ndarray) -> float:
@@ -81,11 +83,11 @@ def advance(head: Head, transforms: Transforms, placements: list[Placement], n_t
     region, shares = head.region, 1 - head.leverage
     change = _eddy_change(head, transforms, placements, n_terms)
     poses = np.empty_like(transforms.poses)
-    for volume, (placed, path, _, _) in enumerate(placements):
+    for volume, (placed, path, _) in enumerate(placements):
         steps = shares[volume] * to_steps(placed @ np.linalg.inv(transforms.poses[volume]), region)
         steps += path.eddy_response[..., :n_terms] @ change[volume]
         poses[volume] = to_poses(steps, region) @ transforms.poses[volume]
-        if not differ(placed):
+        if not differ(placed):  # what damping left of an earlier path is dropped with it
             poses[volume] = mean_pose(poses[volume])
     eddy = transforms.eddy + np.tensordot(change, eddy_forms(region)[1 : 1 + n_terms], 1)
     return replace(transforms, poses=poses, eddy=eddy)

@@ -7,6 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
 from numba.extending import intrinsic
 
 _WIDTH = 4
@@ -34,9 +35,14 @@ def blend_rows(_: Any, image: Any, s: Any, r: Any, c: Any, slices: Any, rows: An
 
     The image is C-contiguous float32, the weights are tuples of float32, and no bounds are checked.
     """
-    if (image.dtype, image.layout, slices.dtype, rows.dtype) != (types.float32, "C", types.float32, types.float32):
+    if (image.dtype, image.layout, slices.dtype, rows.dtype) != (
+        types.float32,
+        "C",
+        types.float32,
+        types.float32,
+    ):
         return None
-    result = types.UniTuple(types.float32, _WIDTH)
+    result = UniTuple(types.float32, _WIDTH)
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, arguments: list[ir.Value]) -> ir.Value:
         array = context.make_array(image)(context, builder, arguments[0])
@@ -47,7 +53,9 @@ def blend_rows(_: Any, image: Any, s: Any, r: Any, c: Any, slices: Any, rows: An
         def load(i: int, j: int) -> ir.Value:
             plane, row = builder.add(first_slice, height.type(i)), builder.add(first_row, height.type(j))
             offset = builder.add(builder.mul(builder.add(builder.mul(plane, height), row), width), column)
-            return builder.load(builder.bitcast(builder.gep(array.data, [offset]), _VECTOR.as_pointer()), align=4)
+            return builder.load(
+                builder.bitcast(builder.gep(array.data, [offset]), _VECTOR.as_pointer()), align=4
+            )
 
         planes = [
             _weighted_sum(builder, row_weights, [load(i, j) for j in range(len(row_weights))])

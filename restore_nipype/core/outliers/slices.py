@@ -26,7 +26,9 @@ class SliceGains(NamedTuple):
     total: np.ndarray  # the ratio of the sums
 
 
-def slice_gains(image: np.ndarray, predicted: np.ndarray, slots: np.ndarray, weights: np.ndarray) -> SliceGains:
+def slice_gains(
+    image: np.ndarray, predicted: np.ndarray, slots: np.ndarray, weights: np.ndarray
+) -> SliceGains:
     """Compare the voxels that have a slot, each with its slot's weight."""
     histograms, sums = _tally(image, predicted, slots, weights)
     gain, error, total = np.full((3, len(image)), np.nan)
@@ -82,7 +84,9 @@ def _expected_gains(gains: np.ndarray, leeway: np.ndarray) -> np.ndarray:
     return np.maximum(np.fmin(np.fmin(below, above), 1), 1 - leeway)
 
 
-def dropouts(gains: SliceGains, standard: Standard, times: np.ndarray, threshold: float) -> tuple[np.ndarray, ...]:
+def dropouts(
+    gains: SliceGains, standard: Standard, times: np.ndarray, threshold: float
+) -> tuple[np.ndarray, ...]:
     """Return each slice's score and whether it dropped out. Slices of equal time are also judged together."""
     expected = _expected_gains(gains.gain, standard.leeway)
     loss = np.minimum(expected - gains.gain, np.maximum(1 - gains.total, 0) / _MISSING_SHARE)

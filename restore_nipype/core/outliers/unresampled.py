@@ -53,7 +53,9 @@ def replace_by_restore(
         predicted[brain] = fit.predict(gradients.bvals[volume], gradients.bvecs[volume])[:, 0]
         repair.outliers[volume][brain] = fit.outliers[:, volume]
         slots = brain.astype(np.int32) - 1  # the whole brain in one slot
-        findings.gains[volume] = slice_gains(repair.data[volume], predicted, slots, np.ones(1, np.float32)).gain
+        findings.gains[volume] = slice_gains(
+            repair.data[volume], predicted, slots, np.ones(1, np.float32)
+        ).gain
         findings.shares[volume] = repair.outliers[volume].sum((1, 2)) / np.maximum(counts, 1)
         findings.dropped[volume] = findings.shares[volume] > MOSTLY_LOST
         np.copyto(repair.data[volume], predicted, where=repair.outliers[volume])

@@ -1,0 +1,68 @@
+"""Measure the motion stages on hard cases from the package's own simulator, as a Markdown table.
+
+python tests/benchmarks/motion_simulations.py FOLDER
+"""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from motion_runs import displacement_error, found_transforms, row, run
+from scipy.spatial.transform import Rotation
+
+from restore_nipype.core.motion.transforms import Transforms
+from restore_nipype.core.simulate import Scenario, protocol, simulate
+from restore_nipype.io.simulation import write_simulation
+from restore_nipype.io.tables import read_table
+
+STILL = Scenario(shape=(54, 64, 54), voxel_sizes=(3, 3, 3), seed=7)
+MOVING = replace(STILL, volume_motion=(1.2, 1.5), eddy_mm=1.5, dropout_rate=0.03)
+
+
+def sudden_turn(degrees):
+    poses = np.tile(np.eye(4), (len(STILL.gradients), 1, 1))
+    poses[11:, :3, :3] = Rotation.from_rotvec(degrees * np.array([0.6, 0, 0.8]), degrees=True).as_matrix()
+    return poses
+
+
+CASES = {
+    "Motion, eddy currents, dropouts": (MOVING, None),
+    "A sudden turn of 15°": (STILL, sudden_turn(15)),
+    "A sudden turn of 30°": (STILL, sudden_turn(30)),
+    "b=3000, 32 directions, crossing fibres": (
+        replace(MOVING, gradients=protocol(32, 3000), crossing=True),
+        None,
+    ),
+    "b=1000 and 3000, crossing fibres": (
+        replace(MOVING, gradients=protocol(20, (1000, 3000)), crossing=True),
+        None,
+    ),
+    "Six directions, one b=0": (replace(MOVING, gradients=protocol(6, n_b0=1)), None),
+    "A slab of 10 slices": (replace(MOVING, shape=(54, 64, 10)), None),
+    "SNR 7": (replace(MOVING, snr=7), None),
+    "Multiband 3, motion between slices": (replace(MOVING, multiband=3, slice_motion=(1, 2)), None),
+    "Slices that move by 3 mm and 6°": (replace(MOVING, slice_motion=(3, 6)), None),
+    "Half of the slices dropped": (replace(MOVING, dropout_rate=0.5), None),
+}
+
+
+def measure(folder, scenario, poses):
+    scan = simulate(scenario, poses=poses, n_threads=2)
+    folder.mkdir(parents=True, exist_ok=True)
+    run(write_simulation(folder / "dwi.nii", scan).dwi, folder / "out", "default")
+    found, grid = found_transforms(folder / "out", len(scan.poses))
+    true = Transforms(scan.poses, scan.eddy, scenario.slice_axis, scenario.phase_axis)
+    flagged = read_table(folder / "out" / "dwi_desc-slices_qc.tsv")["outlier"] == 1
+    dropped = scan.slice_gains.ravel() < 1
+    return (
+        f"{displacement_error(found, true, scan.brain, grid.voxel_sizes):.2f}",
+        f"{flagged[dropped].sum()} of {dropped.sum()}",
+        f"{flagged[~dropped].mean():.3f}",
+    )
+
+
+if __name__ == "__main__":
+    row("Case", "Displacement (mm)", "Dropouts found", "False alarms")
+    for number, (name, case) in enumerate(CASES.items()):
+        row(name, *measure(Path(sys.argv[1]) / f"case{number}", *case))

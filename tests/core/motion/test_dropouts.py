@@ -1,0 +1,91 @@
+"""Outlier detection and replacement, given the simulator's true transforms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from restore_nipype.core.motion.resample import resample
+from restore_nipype.core.outliers.replace import replace_outliers
+from restore_nipype.core.outliers.unresampled import replace_by_restore
+from restore_nipype.core.simulate import protocol
+
+MOVING = {"volume_motion": (1.5, 2.0), "eddy_mm": 1.5}
+
+
+def repaired(made, scan=None):
+    return replace_outliers(
+        scan or made.scan,
+        made.brain,
+        made.truth,
+        slice_threshold=4,
+        local_threshold=4,
+        max_bad_share=0.7,
+        n_threads=2,
+    )
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.4])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_dropped_slices_are_found_and_given_back(case, rate, seed):
+    made, clean = (case(**MOVING, dropout_rate=share, seed=seed) for share in (rate, 0))
+    repair, dropped = repaired(made), made.simulation.slice_gains < 1
+    kept = ~repair.findings.dropped.all(1)
+    assert repair.findings.dropped[dropped].mean() >= 0.97
+    assert repair.findings.dropped[kept][~dropped[kept]].mean() <= 0.005
+    replaced = dropped[:, :, None, None] & made.brain
+    assert repair.data[replaced].mean() == pytest.approx(clean.scan.data[replaced].mean(), rel=0.02)
+    assert (repair.data[~repair.outliers] == made.scan.data[~repair.outliers]).all()
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"gradients": protocol(20, 3000), "crossing": True}, {"snr": np.inf}]
+)
+def test_a_clean_scan_loses_next_to_nothing(case, changes):
+    findings = repaired(case(**changes)).findings
+    assert not findings.dropped.any()
+    assert findings.volume_shares.mean() < 0.002
+
+
+def test_a_multiband_group_is_rejected_together_with_its_brainless_slice(case):
+    gains = np.ones((17, 40))
+    gains[7, [0, 20]] = 0.5
+    made = case(multiband=2, slice_gains=gains)
+    assert not made.brain[0].any()
+    assert np.argwhere(repaired(made).findings.dropped).tolist() == [[7, 0], [7, 20]]
+
+
+def test_a_dark_patch_is_replaced_without_its_slice(case):
+    made = case()
+    data, patch = made.scan.data.copy(), np.s_[9, 22, 12:18, 10:16]
+    data[patch] *= 0.4
+    repair = repaired(made, replace(made.scan, data=data))
+    assert not repair.findings.dropped.any()
+    assert repair.outliers[patch].mean() > 0.9
+    assert repair.data[patch].mean() == pytest.approx(made.scan.data[patch].mean(), rel=0.08)
+
+
+def test_a_volume_beyond_repair_has_no_weight_in_the_fit(case):
+    gains = np.ones((17, 40))
+    gains[7, np.arange(40) % 8 > 0] = 0.3
+    made = case(slice_gains=gains)
+    repair = repaired(made)
+    assert np.flatnonzero(repair.findings.dropped.all(1)).tolist() == [7]
+    scan = replace(made.scan, data=repair.data)
+    weights = resample(scan, made.brain, made.truth, repair.outliers, cubic=True, n_threads=2).weights
+    assert weights[7].max() == 0 < weights[8].mean()
+
+
+def test_the_only_b0_volume_is_never_rejected(case):
+    gains = np.ones((16, 40))
+    gains[0, 20] = 0.5
+    assert not repaired(case(gradients=protocol(15, n_b0=1), slice_gains=gains)).outliers[0].any()
+
+
+def test_restore_on_unresampled_voxels_keeps_a_bad_slice_to_itself(case):
+    gains = np.ones((17, 40))
+    gains[7, 20] = 0.3
+    made = case(**MOVING, slice_gains=gains)
+    shares = replace_by_restore(made.scan, made.brain, made.truth, None, 2).findings.shares[7]
+    assert shares[20] > 0.7
+    assert shares[[19, 21]].max() < 0.1

@@ -1,0 +1,177 @@
+"""Registration against the simulator's known motion. Voxels are 4 mm, so 0.4 mm is a tenth of one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.harmonics import harmonic_basis
+from restore_nipype.core.motion.coarse import find_volumes
+from restore_nipype.core.motion.contrast import contrast_offset
+from restore_nipype.core.motion.equations import to_poses, to_steps
+from restore_nipype.core.motion.head import Head
+from restore_nipype.core.motion.inplane import align_in_plane
+from restore_nipype.core.motion.plausibility import plausible_offset
+from restore_nipype.core.motion.tensor_shape import TensorShape
+from restore_nipype.core.motion.timing import times_from_order, times_from_seconds
+from restore_nipype.core.motion.transforms import rigid_matrices
+from restore_nipype.core.simulate import protocol
+
+MOVING = {"volume_motion": (1.5, 2.0), "eddy_mm": 2.0, "dropout_rate": 0.04}
+TIMES = np.argsort(np.r_[0:40:2, 1:40:2])
+
+
+def poses_of(*parameters):
+    """Return poses for shifts in mm and turns in degrees, along the stored axes."""
+    return rigid_matrices(
+        np.stack(np.broadcast_arrays(*parameters), -1) * np.repeat([1, np.pi / 180], 3), np.zeros(3)
+    )
+
+
+def moving_volumes(transforms):
+    return list(filter(transforms.moves_within, range(len(transforms.poses))))
+
+
+@pytest.mark.parametrize(
+    "grid", [{}, {"shape": (22, 26, 22), "voxel_sizes": (7.5, 7.5, 7.5)}], ids=["4mm", "7.5mm"]
+)
+def test_no_motion_is_invented_for_a_still_head(case, grid):
+    still = case(**grid)
+    found = still.slice_wise(still.volume_wise())
+    assert still.errors(found).max() < 0.05 * still.scan.spacing[0]
+    assert moving_volumes(found) == []
+
+
+@pytest.mark.parametrize("stored_axis", [0, 1])
+def test_motion_and_eddy_fields_are_found_along_an_unknown_phase_axis(case, stored_axis):
+    moving = case(**MOVING, phase_axis=stored_axis, seed=stored_axis)
+    found = moving.volume_wise(phase_axis=None)
+    assert found.phase_axis == moving.truth.phase_axis
+    assert moving.errors(found).mean() < 0.35
+    assert moving.errors(found).mean() < moving.errors(moving.volume_wise(n_terms=0)).mean() / 2
+
+
+@pytest.mark.parametrize(("first", "degrees"), [(9, 15), (2, 10), (9, 30)])
+def test_a_sudden_turn_is_recovered(case, first, degrees):
+    turned = np.arange(17) >= first
+    moving = case(poses=poses_of(2.0 * turned, 0, 0, 0.6 * degrees * turned, 0, 0.8 * degrees * turned))
+    assert moving.errors(moving.volume_wise()).max() < 0.4
+
+
+@pytest.mark.parametrize(
+    "gradients", [protocol(30, 3000), protocol(15, (1000, 3000))], ids=["b3000", "two shells"]
+)
+def test_crossing_fibres_at_high_b_align_to_half_a_millimetre(case, gradients):
+    moving = case(**MOVING, gradients=gradients, crossing=True)
+    assert moving.errors(moving.volume_wise()).mean() < 0.5
+
+
+def test_b0_volumes_may_lie_anywhere_and_the_first_sets_the_frame(case):
+    scheme = protocol(15, n_b0=3)
+    order = np.r_[3:7, 0, 7:12, 1, 12:18, 2]
+    moving = case(**MOVING, gradients=Gradients(scheme.bvals[order], scheme.bvecs[order]))
+    errors = moving.errors(moving.volume_wise())
+    assert errors[4] < 1e-6
+    assert errors.mean() < 0.35
+
+
+def test_dipy_alone_comes_within_a_quarter_of_a_voxel(case):
+    moving = case(volume_motion=(3, 4), gradients=protocol(6))
+    found = find_volumes(moving.scan, moving.scan.at_rest(), "affine", precise=True, n_threads=2)
+    assert moving.errors(found).mean() < 1.0 < moving.errors(moving.scan.at_rest()).mean() / 4
+
+
+@pytest.mark.parametrize("order_is_known", [True, False])
+def test_slices_follow_a_restless_head(case, order_is_known):
+    moving = case(**MOVING, slice_motion=(1.5, 2.5))
+    start = moving.volume_wise()
+    found = moving.slice_wise(start if order_is_known else replace(start, times=None))
+    assert moving.errors(found).mean() < 0.35 < moving.errors(start).mean() / 4
+    assert moving_volumes(found) == moving_volumes(moving.truth)
+    assert (np.abs(np.diff(found.times[::2])) == 1).all()
+
+
+def test_a_jerk_is_followed_and_empty_slices_keep_to_their_neighbours_in_time(case):
+    after = np.zeros((17, 40))
+    after[8] = TIMES >= 10
+    moving = case(poses=poses_of(3 * after, 0, 2 * after, 0, 4 * after, 0))
+    found = moving.slice_wise(moving.volume_wise())
+    assert moving_volumes(found) == [8]
+    misses = np.abs(found.poses[8, :, :3, 3] - moving.truth.poses[8, :, :3, 3]).max(1)
+    assert misses[np.isin(TIMES, [9, 10])].max() < 0.4
+    assert not moving.brain[[0, -1]].any()
+    assert misses.max() < 1.5  # half the jerk
+
+
+def test_motion_within_the_only_b0_volume_is_corrected(case):
+    swing = np.zeros((16, 40))
+    swing[0] = np.where(TIMES < 20, 1, -1)
+    moving = case(poses=poses_of(2 * swing, swing, 0, 0, 0, 2 * swing), gradients=protocol(15, n_b0=1))
+    start = moving.volume_wise()
+    assert moving.errors(moving.slice_wise(start))[0] < moving.errors(start)[0] / 3
+
+
+def test_in_plane_registration_finds_in_plane_motion_and_no_other(case):
+    swing = np.zeros((17, 40))
+    swing[6] = np.sin(TIMES / 4)
+    moving = case(poses=poses_of(3 * swing, -2 * swing, 0, 0, 0, 4 * swing))
+    found = align_in_plane(moving.scan, moving.brain, moving.scan.at_rest(), 2)
+    assert moving.errors(found)[6] < moving.errors(moving.scan.at_rest())[6] / 4
+    assert found.poses[:, :, 0] == pytest.approx(np.broadcast_to([1, 0, 0, 0], (17, 40, 4)))
+    assert (found.poses[:2] == np.eye(4)).all()
+
+
+def fitted_head(made, transforms):
+    head = Head(made.scan, made.brain, 2)
+    head.start(transforms)
+    head.fit(0.9)
+    return head
+
+
+def test_the_offset_between_contrasts_is_found_and_left_by_the_bounds(case):
+    made = case(poses=poses_of(1.5 * (np.arange(17) >= 2), 0, -1.0 * (np.arange(17) >= 2), 0, 0, 0))
+    head = fitted_head(made, made.scan.at_rest())
+    offset = contrast_offset(head.fits[0].mean, head.fits[1].mean, head.region)
+    assert np.linalg.norm(to_steps(offset @ made.truth.poses[5, 0], head.region)) < 0.3
+    assert (plausible_offset(head, offset) == offset).all()
+
+
+def test_the_bounds_overrule_an_offset_that_gives_impossible_diffusivities(case):
+    made = case(snr=100)
+    head = fitted_head(made, made.truth)
+    wrong = to_poses(np.array([2.5, -2.5, 2, 0, 0, 0]), head.region)
+    assert np.linalg.norm(to_steps(plausible_offset(head, wrong), head.region)) < 1.5
+
+
+def test_a_displacement_that_passes_for_anisotropy_is_told_by_the_tensor(case):
+    made = case(gradients=protocol(24))
+    head = Head(made.scan, made.brain, 2)
+    pattern = harmonic_basis(made.scan.gradients.bvecs, 2)[:, 3] * ~made.scan.gradients.is_b0
+    found, shape = (
+        made.truth.moved(to_poses(np.outer(pattern, [0, 1, 0, 0, 0, 0]), head.region)),
+        TensorShape(head),
+    )
+    before = made.errors(found).mean()
+    for _ in range(4):
+        head.start(found)
+        found = found.moved(to_poses(shape.steps(), head.region))
+    assert made.errors(found).mean() < before / 3
+
+
+@pytest.mark.parametrize(
+    ("order", "multiband", "times"),
+    [
+        ("ascending", 1, [0, 1, 2, 3, 4, 5]),
+        ("descending", 2, [2, 1, 0, 2, 1, 0]),
+        ("interleaved", 1, [0, 3, 1, 4, 2, 5]),
+        ("interleaved-odd-first", 1, [3, 0, 4, 1, 5, 2]),
+        ("interleaved-descending", 1, [5, 2, 4, 1, 3, 0]),
+    ],
+)
+def test_named_slice_orders(order, multiband, times):
+    assert times_from_order(order, 6, multiband).tolist() == times
+
+
+def test_slice_times_that_differ_by_rounding_are_one_multiband_group():
+    assert times_from_seconds(np.array([0, 0.2, 0.1, 0.0025, 0.1975, 0.1])).tolist() == [0, 2, 1, 0, 2, 1]
