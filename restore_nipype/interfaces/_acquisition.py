@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import traits
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.motion.timing import ORDERS, slice_roughness, times_from_order, times_from_seconds
 from restore_nipype.core.motion.transforms import Transforms
-from restore_nipype.interfaces._base import SeriesInputs
+from restore_nipype.interfaces._base import InputFile, SeriesInputs
 from restore_nipype.io.series import Series
 from restore_nipype.io.sidecar import Sidecar
 
@@ -19,7 +19,7 @@ _ROUGHER = 1.5  # times the last axis' flicker: such an axis is the slice axis i
 
 
 class AcquisitionInputs(SeriesInputs):
-    in_sidecar = File(exists=True, desc="BIDS sidecar; by default the .json beside the series, if any")
+    in_sidecar = InputFile(desc="BIDS sidecar; by default the .json beside the series, if any")
     phase_encoding_axis = traits.Enum(
         "auto", *AXES, usedefault=True, desc="auto: from the sidecar, else inferred from the distortions"
     )

@@ -4,17 +4,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from nipype.interfaces.base import File
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.motion.masking import mask_at_rest
 from restore_nipype.core.motion.scan import Scan
 from restore_nipype.core.motion.transforms import Transforms
 from restore_nipype.interfaces._acquisition import Acquisition, AcquisitionInputs, acquisition
-from restore_nipype.interfaces._fitting import VoxelwiseStage
-from restore_nipype.io.files import naming, unused_stem
+from restore_nipype.interfaces._base import InputFile, Stage
+from restore_nipype.io.files import naming
 from restore_nipype.io.images import read_mask
-from restore_nipype.io.series import Series, write_series
+from restore_nipype.io.series import Series
 from restore_nipype.io.sidecar import find_sidecar, read_sidecar
 from restore_nipype.io.transforms import read_transforms, write_transforms
 
@@ -22,8 +21,8 @@ _FEWEST_VOXELS = 5  # along each axis; a cubic spline spans four
 
 
 class MotionInputs(AcquisitionInputs):
-    in_mask = File(exists=True, desc="brain mask of the head in the first b=0 volume; by default one is made")
-    in_transforms = File(exists=True, desc="transforms from an earlier stage; by default the head is at rest")
+    in_mask = InputFile(desc="brain mask of the head in the first b=0 volume; by default one is made")
+    in_transforms = InputFile(desc="transforms from an earlier stage; by default the head is at rest")
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Work:
     acquisition: Acquisition
 
 
-class MotionStage(VoxelwiseStage):
+class MotionStage(Stage):
     def _read_work(self) -> Work:
         series = self._read_series()
         if min(series.grid.shape) < _FEWEST_VOXELS:
@@ -66,12 +65,3 @@ class MotionStage(VoxelwiseStage):
 
     def _write_working(self, folder: Path, name: str, array: np.ndarray, work: Work) -> None:
         self._write(folder, name, work.scan.layout.to_stored(array), work.series.grid)
-
-    def _write_series(self, folder: Path, series: Series) -> None:
-        for name, path in zip(
-            ("dwi_file", "bval_file", "bvec_file"), write_series(folder, series), strict=True
-        ):
-            self._output(name, path)
-
-    def _new_output(self, folder: Path, name: str, extension: str) -> Path:
-        return self._output(f"{name}_file", folder / f"{unused_stem(folder, name)}{extension}")

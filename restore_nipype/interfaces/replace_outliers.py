@@ -14,8 +14,9 @@ from restore_nipype.core.outliers.findings import Findings, Repair
 from restore_nipype.core.outliers.replace import replace_outliers
 from restore_nipype.core.outliers.unresampled import replace_by_restore
 from restore_nipype.interfaces._acquisition import AXES
-from restore_nipype.interfaces._base import Facts, StageOutputs
+from restore_nipype.interfaces._base import Facts, InputFile, StageOutputs
 from restore_nipype.interfaces._motion import MotionInputs, MotionStage, Work
+from restore_nipype.io.companions import read_sigma
 from restore_nipype.io.motion_tables import write_slices
 
 _LEAST_KEPT = 2 / 3  # of the weighted measurements
@@ -27,7 +28,7 @@ def _threshold(meaning: str) -> traits.Range:
 
 
 class _Inputs(MotionInputs):
-    in_sigma = File(exists=True, desc="map of the noise's standard deviation, for the restore method")
+    in_sigma = InputFile(desc="map of the noise's standard deviation, for the restore method")
     sigma = traits.Range(
         low=0.0,
         exclude_low=True,
@@ -101,7 +102,7 @@ class ReplaceOutliers(MotionStage):
                 max_bad_share=inputs.max_bad_share,
                 n_threads=inputs.num_threads,
             )
-        sigma = self._read_sigma(work.series)
+        sigma = read_sigma(self._optional("in_sigma"), self._optional("sigma"), work.series)
         if sigma is not None:
             sigma = sigma.mean(3) if sigma.ndim == 4 else sigma
             sigma = work.scan.layout.to_working(np.broadcast_to(sigma, work.series.grid.shape))

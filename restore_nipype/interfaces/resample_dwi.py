@@ -11,17 +11,18 @@ from restore_nipype.core.motion.resample import resample
 from restore_nipype.core.motion.summary import movement
 from restore_nipype.core.outliers.findings import Findings
 from restore_nipype.interfaces._acquisition import AXES
-from restore_nipype.interfaces._base import Facts, SeriesInputs, StageOutputs
+from restore_nipype.interfaces._base import Facts, InputFile, SeriesInputs, StageOutputs
 from restore_nipype.interfaces._motion import MotionStage
+from restore_nipype.io.companions import read_outliers
 from restore_nipype.io.motion_tables import read_findings, write_confounds, write_slices
 
 
 class _Inputs(SeriesInputs):
-    in_transforms = File(exists=True, desc="transforms from a registration stage; by default nothing moves")
-    in_mask = File(exists=True, desc="brain mask of the head in the first b=0 volume; by default one is made")
-    in_sidecar = File(exists=True, desc="BIDS sidecar; by default the .json beside the series, if any")
-    in_outliers = File(exists=True, desc="4-D mask of the acquired voxels that are not to be used")
-    in_slices = File(exists=True, desc="the slices table of ReplaceOutliers")
+    in_transforms = InputFile(desc="transforms from a registration stage; by default nothing moves")
+    in_mask = InputFile(desc="brain mask of the head in the first b=0 volume; by default one is made")
+    in_sidecar = InputFile(desc="BIDS sidecar; by default the .json beside the series, if any")
+    in_outliers = InputFile(desc="4-D mask of the acquired voxels that are not to be used")
+    in_slices = InputFile(desc="the slices table of ReplaceOutliers")
     interpolation = traits.Enum(
         "cubic",
         "linear",
@@ -60,7 +61,7 @@ class ResampleDWI(MotionStage):
     def _execute(self, folder: Path) -> Facts:
         work = self._read_work()
         series, scan, transforms = work.series, work.scan, work.transforms
-        mask, stored = self._mask(work, transforms), self._read_outliers(series)
+        mask, stored = self._mask(work, transforms), read_outliers(self._optional("in_outliers"), series)
         outliers = np.zeros(scan.data.shape, bool) if stored is None else scan.layout.to_working(stored)
         if path := self._optional("in_slices"):
             findings, times = read_findings(path, scan.data.shape[:2], scan.layout)

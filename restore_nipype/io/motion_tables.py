@@ -8,6 +8,7 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.core.motion.scan import Layout
 from restore_nipype.core.motion.summary import Movement
 from restore_nipype.core.outliers.findings import Findings
+from restore_nipype.core.outliers.slices import MOSTLY_LOST
 from restore_nipype.io.tables import read_table, write_table
 
 _POSE_COLUMNS = {
@@ -56,6 +57,13 @@ SLICE_COLUMNS = {
     },
     **_POSE_COLUMNS,
 }
+_BY_THE_FIT = {"outlier_share": {"Description": "Share of the voxels in the brain that the fit rejected"}}
+UNCORRECTED_CONFOUNDS = {"Description": "A row for each volume. Motion was not estimated", **_BY_THE_FIT}
+UNCORRECTED_SLICES = {
+    "Description": "A row for each slice. Neither motion nor scores were estimated",
+    "outlier": {"Description": "1 where the fit rejected more than half of the slice's brain"},
+    **_BY_THE_FIT,
+}
 _FINDINGS = {
     "outlier": "dropped",
     "score": "scores",
@@ -83,6 +91,21 @@ def write_slices(
     )
 
 
+def write_tables_of_fit(
+    confounds: Path, slices: Path, outliers: np.ndarray, mask: np.ndarray, slice_axis: int
+) -> None:
+    """Write both tables for an uncorrected series: the fit's (X, Y, Z, V) outliers, and n/a for motion."""
+    findings = Findings.of(np.moveaxis(outliers, (3, slice_axis), (0, 1)), np.moveaxis(mask, slice_axis, 0))
+    lost = findings.shares > MOSTLY_LOST
+    volume, slice_ = np.indices(lost.shape)
+    by_volume = {"outlier_share": findings.volume_shares, "dropped": np.zeros(len(lost), bool)}
+    by_slice = {"volume": volume, "slice": slice_, "outlier": lost}
+    by_slice |= {"brain_voxels": findings.brain_voxels, "outlier_share": findings.shares}
+    for path, columns, known in ((confounds, CONFOUND_COLUMNS, by_volume), (slices, SLICE_COLUMNS, by_slice)):
+        unknown = np.full(known["outlier_share"].shape, np.nan)
+        write_table(path, {name: known.get(name, unknown).ravel() for name in columns})
+
+
 def read_findings(
     path: str | Path, shape: tuple[int, ...], layout: Layout
 ) -> tuple[Findings, np.ndarray | None]:
@@ -97,6 +120,5 @@ def read_findings(
         )
     figures = {field: layout.slices(table[name].reshape(shape)) for name, field in _FINDINGS.items()}
     times = layout.slices(table["time_rank"][: shape[1]])
-    return Findings(**figures | {"dropped": figures["dropped"] > 0}), times if np.isfinite(
-        times
-    ).all() else None
+    findings = Findings(**figures | {"dropped": figures["dropped"] > 0})
+    return findings, times if np.isfinite(times).all() else None

@@ -6,7 +6,15 @@ import numpy as np
 from numba import float32, uint64
 
 from restore_nipype.core.motion import splines
-from restore_nipype.core.motion.geometry import Geometry, apply, distorted, geometry_of, index_to_mm
+from restore_nipype.core.motion.geometry import (
+    Geometry,
+    apply,
+    apply_of,
+    distorted,
+    geometry_of,
+    index_to_mm,
+    rows_of,
+)
 from restore_nipype.core.motion.scan import Scan
 from restore_nipype.core.motion.splines import PAD
 from restore_nipype.core.motion.transforms import Transforms
@@ -82,38 +90,45 @@ def _padded_flags(outliers: np.ndarray) -> np.ndarray:
 
 @inlined
 def _inside(coordinate: float, padded_size: int) -> bool:
-    return -_EDGE <= coordinate <= padded_size - 2 * PAD - 1 + _EDGE
+    return (coordinate >= float32(-_EDGE)) & (coordinate <= float32(padded_size - 2 * PAD - 1 + _EDGE))
+
+
+@kernel
+def _locate(geometry: Geometry, points: np.ndarray) -> np.ndarray:
+    """Return the slice, row and column at which each point was acquired, and one over the Jacobian."""
+    places = np.empty((4, len(points)), np.float32)
+    pose, eddy, flat = rows_of(geometry.to_acquired[0]), rows_of(geometry.eddy), points.ravel()
+    depths, rows, columns, gains = places[0], places[1], places[2], places[3]
+    for n in range(len(points)):
+        x, y, z = flat[uint64(3 * n)], flat[uint64(3 * n + 1)], flat[uint64(3 * n + 2)]
+        depths[n] = depth = apply(pose[0], x, y, z)
+        rows[n], columns[n], jacobian = distorted(
+            eddy, geometry.phase_axis, depth, apply(pose[1], x, y, z), apply(pose[2], x, y, z)
+        )
+        gains[n] = float32(1) / jacobian
+    return places
 
 
 @kernel
 def _from_volume(
     source: np.ndarray, outliers: np.ndarray, geometry: Geometry, points: np.ndarray, cubic: bool
 ) -> np.ndarray:
-    result = np.empty((4, len(points)), np.float32)
-    _, matrices, eddy, phase_axis = geometry
+    places, result = _locate(geometry, points), np.zeros((4, len(points)), np.float32)
+    values, variance, coverage, rejected = result[0], result[1], result[2], result[3]
+    if len(outliers):
+        splines.linear_many(outliers, places, rejected, variance)
+    if cubic:
+        splines.cubic_many(source, places, values, variance)
+    else:
+        splines.linear_many(source, places, values, variance)
+    depths, rows, columns, gains = places[0], places[1], places[2], places[3]
     n_slices, n_rows, n_columns = source.shape
-    for point in range(len(points)):
-        x, y, z = points[point, 0], points[point, 1], points[point, 2]
-        depth = apply(matrices, 0, 0, x, y, z)
-        row, column, jacobian = distorted(
-            eddy, phase_axis, depth, apply(matrices, 0, 1, x, y, z), apply(matrices, 0, 2, x, y, z)
-        )
-        s, fs = splines.split(depth, n_slices)
-        r, fr = splines.split(row, n_rows)
-        c, fc = splines.split(column, n_columns)
-        if cubic:
-            taps = splines.cubic_taps(fs), splines.cubic_taps(fr), splines.cubic_taps(fc)
-            value = splines.cubic(source, s, r, c, taps[0], taps[1], taps[2])
-            variance = splines.cubic_variance(fs) * splines.cubic_variance(fr) * splines.cubic_variance(fc)
-        else:
-            value = splines.linear(source, s, r, c, fs, fr, fc)
-            variance = splines.linear_variance(fs) * splines.linear_variance(fr) * splines.linear_variance(fc)
-        rejected = splines.linear(outliers, s, r, c, fs, fr, fc) if len(outliers) else float32(0)
-        inside = _inside(depth, n_slices) & _inside(row, n_rows) & _inside(column, n_columns)
-        result[0, point] = value / jacobian
-        result[1, point] = variance / (jacobian * jacobian)
-        result[2, point] = float32(1) - rejected if inside else float32(0)
-        result[3, point] = rejected if inside else float32(0)
+    for n in range(len(points)):
+        inside = _inside(depths[n], n_slices) & _inside(rows[n], n_rows) & _inside(columns[n], n_columns)
+        values[n] *= gains[n]
+        variance[n] *= gains[n] * gains[n]
+        coverage[n] = float32(1) - rejected[n] if inside else float32(0)
+        rejected[n] = rejected[n] if inside else float32(0)
     return result
 
 
@@ -134,11 +149,11 @@ def _from_slices(
     spread: float,
 ) -> np.ndarray:
     result = np.empty((4, len(points)), np.float32)
-    _, matrices, eddy, phase_axis = geometry
+    matrices, eddy, phase_axis = geometry.to_acquired, rows_of(geometry.eddy), geometry.phase_axis
     _, n_rows, n_columns = source.shape
     for point in range(len(points)):
         x, y, z = points[point, 0], points[point, 1], points[point, 2]
-        guess = apply(matrices, len(matrices) // 2, 0, x, y, z)
+        guess = apply_of(matrices, len(matrices) // 2, 0, x, y, z)
         total = weights = squares = coverage = rejected = float32(0)
         first, last = (
             max(int(guess - spread) - _REACH, 0),
@@ -146,15 +161,15 @@ def _from_slices(
         )
         for signed_index in range(first, last + 1):
             index = uint64(signed_index)
-            distance = abs(apply(matrices, index, 0, x, y, z) - float32(index))
+            distance = abs(apply_of(matrices, index, 0, x, y, z) - float32(index))
             if distance >= _REACH:
                 continue
             row, column, jacobian = distorted(
                 eddy,
                 phase_axis,
                 float32(index),
-                apply(matrices, index, 1, x, y, z),
-                apply(matrices, index, 2, x, y, z),
+                apply_of(matrices, index, 1, x, y, z),
+                apply_of(matrices, index, 2, x, y, z),
             )
             if not (_inside(row, n_rows) & _inside(column, n_columns)):
                 continue

@@ -6,14 +6,14 @@ import numpy as np
 from numba import float32, uint64
 
 from restore_nipype.core.motion import splines
-from restore_nipype.core.motion.geometry import Geometry, apply, eddy_at, shifted
+from restore_nipype.core.motion.geometry import Geometry, apply, eddy_at, rows_of, shifted
 from restore_nipype.core.motion.region import Region
 from restore_nipype.core.motion.splines import cubic, cubic_taps, slope_taps
 from restore_nipype.core.parallel import inlined, kernel
 
 # The rows of the table that `sample_slice` fills; it has a column for each sample.
-ROW, COLUMN, PREDICTED, HEAD, SLOPE = 0, 1, 2, 3, 6
-N_FIELDS = 9
+ROW, COLUMN, PREDICTED, HEAD, SLOPE, _JACOBIAN = 0, 1, 2, 3, 6, 9
+N_FIELDS = 10
 
 
 class Target(NamedTuple):
@@ -34,7 +34,69 @@ def isotropic_target(values: np.ndarray, precision: np.ndarray, region: Region) 
 
 @inlined
 def _nearest(coordinate: float) -> int:
-    return uint64(np.int32(coordinate + float32(0.5)))
+    return int(np.int32(coordinate + float32(0.5)))
+
+
+@inlined
+def _within(coordinate: float, size: int) -> bool:
+    return (coordinate > float32(-0.5)) & (coordinate < float32(size - 0.51))
+
+
+@kernel
+def _locate(
+    target: Target,
+    geometry: Geometry,
+    index: int,
+    stride: int,
+    precise_only: bool,
+    table: np.ndarray,
+    sampled: np.ndarray,
+) -> int:
+    slots, pose, eddy = target.slots, rows_of(geometry.to_head[index]), rows_of(geometry.eddy)
+    n_slices, n_rows, n_columns = slots.shape
+    xs, ys, zs = (
+        np.empty(n_columns, np.float32),
+        np.empty(n_columns, np.float32),
+        np.empty(n_columns, np.float32),
+    )
+    jacobians, voxels = np.empty(n_columns, np.float32), np.empty(n_columns, np.int32)
+    count, s, flat, axis = uint64(0), float32(index), slots.ravel(), geometry.phase_axis
+    for row in range(n_rows):
+        for column in range(n_columns):
+            r, c = float32(row), float32(np.int32(column))
+            shift, jacobians[column] = eddy_at(eddy, axis, s, r, c)
+            r, c = shifted(axis, r, c, shift)
+            x, y, z = apply(pose[0], s, r, c), apply(pose[1], s, r, c), apply(pose[2], s, r, c)
+            xs[column], ys[column], zs[column] = x, y, z
+            inside = _within(x, n_slices) & _within(y, n_rows) & _within(z, n_columns)
+            voxels[column] = (_nearest(x) * n_rows + _nearest(y)) * n_columns + _nearest(z) if inside else -1
+        for signed_column in range((row + index) % stride, n_columns, stride):
+            n = uint64(signed_column)
+            slot = flat[np.uint32(voxels[n])] if voxels[n] >= 0 else np.int32(-1)
+            if slot >= 0 and not (precise_only and target.precision[np.uint32(slot)] == 0):
+                table[ROW, count], table[COLUMN, count], table[_JACOBIAN, count] = (
+                    row,
+                    signed_column,
+                    jacobians[n],
+                )
+                table[HEAD, count], table[HEAD + 1, count], table[HEAD + 2, count] = xs[n], ys[n], zs[n]
+                sampled[count] = slot
+                count += uint64(1)
+    return int(np.int64(count))
+
+
+@kernel
+def _add_slopes(spline: np.ndarray, count: int, table: np.ndarray) -> None:
+    for n in range(count):
+        s, fs = splines.split(table[HEAD, n], spline.shape[0])
+        r, fr = splines.split(table[HEAD + 1, n], spline.shape[1])
+        c, fc = splines.split(table[HEAD + 2, n], spline.shape[2])
+        slices, rows, columns, jacobian = cubic_taps(fs), cubic_taps(fr), cubic_taps(fc), table[_JACOBIAN, n]
+        along_slices = cubic(spline, s, r, c, slope_taps(fs), rows, columns)
+        along_rows = cubic(spline, s, r, c, slices, slope_taps(fr), columns)
+        along_columns = cubic(spline, s, r, c, slices, rows, slope_taps(fc))
+        table[SLOPE, n], table[SLOPE + 1, n] = jacobian * along_slices, jacobian * along_rows
+        table[SLOPE + 2, n] = jacobian * along_columns
 
 
 @kernel
@@ -49,46 +111,19 @@ def sample_slice(
 ) -> int:
     """Fill ``table`` for every ``stride``-th voxel of a slice that lies in the region, and count them.
 
-    ``sampled`` receives their slots. For registration, add head coordinates and slopes, and keep only
-    voxels with some precision.
+    ``sampled`` receives their slots. For registration, add slopes, and keep only voxels with some precision.
     """
-    spline, slots, precision, anisotropy, turns = target
-    matrices, _, eddy, phase_axis = geometry
-    n_slices, n_rows, n_columns = slots.shape
-    count, plane = uint64(0), uint64(index)
-    for row in range(n_rows):
-        for column in range((row + index) % stride, n_columns, stride):
-            shift, jacobian = eddy_at(eddy, phase_axis, float32(index), float32(row), float32(column))
-            true_row, true_column = shifted(phase_axis, float32(row), float32(column), shift)
-            x = apply(matrices, plane, 0, float32(index), true_row, true_column)
-            y = apply(matrices, plane, 1, float32(index), true_row, true_column)
-            z = apply(matrices, plane, 2, float32(index), true_row, true_column)
-            if not (-0.5 < x < n_slices - 0.51 and -0.5 < y < n_rows - 0.51 and -0.5 < z < n_columns - 0.51):
-                continue
-            signed_slot = slots[_nearest(x), _nearest(y), _nearest(z)]
-            slot = uint64(signed_slot)
-            if signed_slot < 0 or (for_registration and precision[slot] == 0):
-                continue
-            s, fs = splines.split(x, spline.shape[0])
-            r, fr = splines.split(y, spline.shape[1])
-            c, fc = splines.split(z, spline.shape[2])
-            slices, rows, columns = cubic_taps(fs), cubic_taps(fr), cubic_taps(fc)
-            value = cubic(spline, s, r, c, slices, rows, columns)
-            for term in range(5):
-                value += anisotropy[slot, term] * turns[plane, term]
-            if for_registration:
-                slope_x = cubic(spline, s, r, c, slope_taps(fs), rows, columns)
-                slope_y = cubic(spline, s, r, c, slices, slope_taps(fr), columns)
-                slope_z = cubic(spline, s, r, c, slices, rows, slope_taps(fc))
-                table[HEAD, count], table[HEAD + 1, count], table[HEAD + 2, count] = x, y, z
-                table[SLOPE, count] = slope_x * jacobian
-                table[SLOPE + 1, count] = slope_y * jacobian
-                table[SLOPE + 2, count] = slope_z * jacobian
-            table[ROW, count], table[COLUMN, count] = row, column
-            table[PREDICTED, count] = value * jacobian
-            sampled[count] = signed_slot
-            count += uint64(1)
-    return int(np.int64(count))
+    count = _locate(target, geometry, index, stride, for_registration, table, sampled)
+    predicted, turns = table[PREDICTED, :count], target.turns[index]
+    splines.cubic_many(target.spline, table[HEAD : HEAD + 3], predicted, table[SLOPE])  # no use for variances
+    for n in range(count):
+        value = predicted[n]
+        for term in range(5):
+            value += target.anisotropy[np.uint32(sampled[n]), term] * turns[term]
+        predicted[n] = value * table[_JACOBIAN, n]
+    if for_registration:
+        _add_slopes(target.spline, count, table)
+    return count
 
 
 @kernel
@@ -99,6 +134,6 @@ def project(target: Target, geometry: Geometry, image: np.ndarray) -> tuple[np.n
     table, sampled = np.empty((N_FIELDS, size), np.float32), np.empty(size, np.int32)
     for index in range(len(image)):
         for n in range(sample_slice(target, geometry, index, np.int64(1), np.bool_(False), table, sampled)):
-            row, column = int(table[ROW, n]), int(table[COLUMN, n])
+            row, column = np.uint32(table[ROW, n]), np.uint32(table[COLUMN, n])
             predicted[index, row, column], slots[index, row, column] = table[PREDICTED, n], sampled[n]
     return predicted, slots

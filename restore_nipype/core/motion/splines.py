@@ -11,6 +11,7 @@ from restore_nipype.core.motion.simd import blend_rows
 from restore_nipype.core.parallel import inlined, kernel
 
 PAD = 3
+_BATCH = 272  # points whose weights fit the fastest cache; rows of a power of two would collide in it
 _POLE = np.float32(3**0.5 - 2)
 
 Taps = tuple[float, float, float, float]
@@ -71,8 +72,8 @@ def split(coordinate: float, size: int) -> tuple[int, float]:
     """Return the padded index of the voxel at or below a coordinate, and the fraction beyond it."""
     lowest = float32(coordinate) if coordinate > -1 else float32(-1)  # NaN too must stay in bounds
     clamped = min(lowest, float32(size - 2 * PAD)) + float32(PAD)
-    index = uint64(np.int32(clamped))
-    return index, clamped - float32(index)
+    index = np.int32(clamped)
+    return uint64(np.uint32(index)), clamped - float32(index)
 
 
 @inlined
@@ -123,6 +124,34 @@ def cubic(image: np.ndarray, s: int, r: int, c: int, slices: Taps, rows: Taps, c
     return _dot(columns, blend_rows(image, s - uint64(1), r - uint64(1), c - uint64(1), slices, rows))
 
 
+@kernel
+def cubic_many(image: np.ndarray, places: np.ndarray, values: np.ndarray, variances: np.ndarray) -> None:
+    """Interpolate at the first ``len(values)`` columns of (3, n) coordinates.
+
+    The weights of a batch are worked out first, in loops that vectorise.
+    """
+    taps, corners = np.empty((3, 4, _BATCH), np.float32), np.empty((3, _BATCH), np.uint32)
+    for first in range(0, len(values), _BATCH):
+        count = min(_BATCH, len(values) - first)
+        value, variance = values[first:], variances[first:]
+        variance[:count] = 1
+        for axis in range(3):
+            place, corner, size = places[axis, first:], corners[axis], image.shape[axis]
+            a, b, c, d = taps[axis, 0], taps[axis, 1], taps[axis, 2], taps[axis, 3]
+            for n in range(count):
+                corner[n], fraction = split(place[n], size)
+                a[n], b[n], c[n], d[n] = cubic_taps(fraction)
+                variance[n] *= cubic_variance(fraction)
+        for n in range(count):
+            i, j, k = uint64(corners[0, n]), uint64(corners[1, n]), uint64(corners[2, n])
+            value[n] = cubic(image, i, j, k, _taps_of(taps, 0, n), _taps_of(taps, 1, n), _taps_of(taps, 2, n))
+
+
+@inlined
+def _taps_of(taps: np.ndarray, axis: int, n: int) -> Taps:
+    return taps[axis, 0, n], taps[axis, 1, n], taps[axis, 2, n], taps[axis, 3, n]
+
+
 @inlined
 def linear_in_plane(image: np.ndarray, s: int, r: int, c: int, fr: float, fc: float) -> float:
     one = uint64(1)
@@ -131,7 +160,12 @@ def linear_in_plane(image: np.ndarray, s: int, r: int, c: int, fr: float, fc: fl
     return upper + fr * (lower - upper)
 
 
-@inlined
-def linear(image: np.ndarray, s: int, r: int, c: int, fs: float, fr: float, fc: float) -> float:
-    below = linear_in_plane(image, s, r, c, fr, fc)
-    return below + fs * (linear_in_plane(image, s + uint64(1), r, c, fr, fc) - below)
+@kernel
+def linear_many(image: np.ndarray, places: np.ndarray, values: np.ndarray, variances: np.ndarray) -> None:
+    for n in range(len(values)):
+        s, fs = split(places[0, n], image.shape[0])
+        r, fr = split(places[1, n], image.shape[1])
+        c, fc = split(places[2, n], image.shape[2])
+        below = linear_in_plane(image, s, r, c, fr, fc)
+        values[n] = below + fs * (linear_in_plane(image, s + uint64(1), r, c, fr, fc) - below)
+        variances[n] = linear_variance(fs) * linear_variance(fr) * linear_variance(fc)

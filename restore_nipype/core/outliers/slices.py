@@ -31,14 +31,16 @@ def slice_gains(
 ) -> SliceGains:
     """Compare the voxels that have a slot, each with its slot's weight."""
     histograms, sums = _tally(image, predicted, slots, weights)
-    gain, error, total = np.full((3, len(image)), np.nan)
-    edges = np.linspace(0, _LARGEST_RATIO, _BINS + 1)
-    for index, (histogram, (squares, measured, expected)) in enumerate(zip(histograms, sums, strict=True)):
-        below = np.r_[0, histogram.cumsum()]
-        if squares > 0 and (count := below[-1] ** 2 / squares) >= _FEWEST_VOXELS:
-            low, gain[index], high = np.interp([0.25, 0.5, 0.75], below / below[-1], edges)
-            error[index], total[index] = _MEDIAN_ERROR * (high - low) / np.sqrt(count), measured / expected
-    return SliceGains(gain, error, total)
+    (squares, measured, expected), below = sums.T, np.pad(histograms.cumsum(1), ((0, 0), (1, 0)))
+    counts = below[:, -1] ** 2 / np.maximum(squares, 1e-300)
+    judged, found = counts >= _FEWEST_VOXELS, np.full((3, len(image)), np.nan)
+    below, wanted = below[judged], np.outer(below[judged, -1], [0.25, 0.5, 0.75])
+    bins = (below[:, None, 1:] < wanted[..., None]).sum(2)
+    start, end = (np.take_along_axis(below, bins + side, 1) for side in (0, 1))
+    low, gain, high = (bins + (wanted - start) / (end - start)).T * _LARGEST_RATIO / _BINS
+    error = _MEDIAN_ERROR * (high - low) / np.sqrt(counts[judged])
+    found[:, judged] = gain, error, measured[judged] / expected[judged]
+    return SliceGains(*found)
 
 
 @kernel
