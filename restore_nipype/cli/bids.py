@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from restore_nipype.cli.common import check_writable, execution_from, process, template_from
 from restore_nipype.cli.display import Display
 from restore_nipype.core.errors import InputError
+from restore_nipype.interfaces._preflight import check_scan
 from restore_nipype.io.bids import BidsScan, check_derivatives, describe_derivatives, find_bids_scans
 from restore_nipype.io.products import PRODUCTS, PROVENANCE
 from restore_nipype.io.provenance import Recipe, read_provenance
@@ -17,7 +18,6 @@ from restore_nipype.io.scan_files import find_scan_files, output_prefix
 from restore_nipype.io.text import read_json
 from restore_nipype.report.group import GroupScan, write_group
 from restore_nipype.workflows.graph import Scan
-from restore_nipype.workflows.preflight import check_scan
 from restore_nipype.workflows.settings import sigma_map
 from restore_nipype.workflows.study import Outcome
 from restore_nipype.workflows.templates import Template

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from restore_nipype.cli.compiling import will_compile
 from restore_nipype.cli.display import Display
 from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.parallel import available_threads
@@ -55,6 +56,8 @@ def check_writable(folder: Path) -> None:
 def process(
     scans: Sequence[Scan], template: Template, execution: Execution, log: Path | None, display: Display
 ) -> list[Outcome]:
+    if will_compile(template.settings):
+        display.before_first_stage("This first run also compiles the numerical code, for up to a minute.")
     with _logging_to(log), display, warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they are shown from the records, cached or not
         return run_study(scans, template, execution, display)

@@ -21,6 +21,7 @@ class Display:
         self._status = Status("", console=self._out, refresh_per_second=4)
         self._is_animated = self._out.is_terminal and not (quiet or verbose)
         self._running: dict[str, tuple[str, float]] = {}
+        self._notice = ""
 
     def __enter__(self) -> "Display":
         if self._is_animated:
@@ -42,7 +43,14 @@ class Display:
     def waiting(self, scan: str) -> None:
         self.say(f"Waiting for another run that is working on {scan}.")
 
+    def before_first_stage(self, notice: str) -> None:
+        """Say this only if anything has to be computed."""
+        self._notice = notice
+
     def stage_started(self, scan: str, label: str) -> None:
+        if self._notice:
+            self.say(self._notice)
+            self._notice = ""
         self._running[scan] = (label, time.monotonic())
         self._show_running()
 

@@ -3,10 +3,10 @@
 from argparse import Namespace
 
 from restore_nipype.cli.common import execution_from, process_one, template_from
+from restore_nipype.interfaces._preflight import check_scan
 from restore_nipype.io.result_set import ResultSet
 from restore_nipype.io.scan_files import find_scan_files, output_prefix
 from restore_nipype.workflows.graph import Scan
-from restore_nipype.workflows.preflight import check_scan
 from restore_nipype.workflows.settings import sigma_map
 
 

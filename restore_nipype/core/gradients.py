@@ -50,14 +50,6 @@ class Gradients:
         return np.column_stack([x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z])
 
 
-def make_gradients(bvals: ArrayLike, bvecs: ArrayLike) -> Gradients:
-    """Return checked gradients, one for each volume given."""
-    gradients, kept = usable_gradients(bvals, bvecs)
-    if not kept.all():
-        raise InputError(f"Remove {name_volumes(np.flatnonzero(~kept))}: a trace image cannot be fitted.")
-    return gradients
-
-
 def usable_gradients(bvals: ArrayLike, bvecs: ArrayLike, source: str = "") -> tuple[Gradients, np.ndarray]:
     """Return the checked gradients of all volumes but trace images, and which volumes those are.
 

@@ -1,17 +1,34 @@
 """What every stage shares: its inputs, its algorithm version and the record that it leaves."""
 
 import warnings
+from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, TraitedSpec, traits
 from threadpoolctl import threadpool_limits
 
 from restore_nipype.core.errors import DataWarning
+from restore_nipype.io.files import check_is_file, unused_stem
+from restore_nipype.io.images import Grid, write_image
 from restore_nipype.io.records import StageRecord, write_record
-from restore_nipype.io.series import Series, read_series
+from restore_nipype.io.series import Series, read_series, write_series
 
 Facts = dict[str, Any]
+
+
+class InputFile(File):
+    """A file to read. One that is missing is refused in the command line's words, not in those of Traits."""
+
+    def __init__(self, **metadata: Any) -> None:
+        super().__init__(exists=True, **metadata)
+
+    def validate(self, owner: Any, name: str, value: Any, return_pathlike: bool = False) -> Any:
+        if isinstance(value, str | PathLike):
+            value = Path(value).absolute()  # a node runs in a folder of its own; links are left as links
+            check_is_file(value)
+        return super().validate(owner, name, value, return_pathlike)
 
 
 class StageInputs(BaseInterfaceInputSpec):
@@ -20,9 +37,9 @@ class StageInputs(BaseInterfaceInputSpec):
 
 
 class SeriesInputs(StageInputs):
-    in_file = File(exists=True, mandatory=True, desc="diffusion series (NIfTI)")
-    in_bval = File(exists=True, desc="b-values; by default the file beside the series")
-    in_bvec = File(exists=True, desc="b-vectors; by default the file beside the series")
+    in_file = InputFile(mandatory=True, desc="diffusion series (NIfTI)")
+    in_bval = InputFile(desc="b-values; by default the file beside the series")
+    in_bvec = InputFile(desc="b-vectors; by default the file beside the series")
 
 
 class StageOutputs(TraitedSpec):
@@ -58,12 +75,24 @@ class Stage(SimpleInterface):
             facts=facts,
             warnings=list(dict.fromkeys(messages)),
         )
-        write_record(self._output("record_file", folder / f"{record.stage}.json"), record)
+        path = folder / f"{unused_stem(folder, record.stage)}.json"
+        write_record(self._output("record_file", path), record)
         return runtime
 
     def _output(self, name: str, path: Path) -> Path:
         self._results[name] = str(path)
         return path
+
+    def _new_output(self, folder: Path, name: str, extension: str = ".nii") -> Path:
+        """Name the output ``<name>_file``, numbered if need be so that it replaces nothing."""
+        return self._output(f"{name}_file", folder / f"{unused_stem(folder, name)}{extension}")
+
+    def _write(self, folder: Path, name: str, array: np.ndarray, grid: Grid) -> None:
+        write_image(self._new_output(folder, name), array, grid)
+
+    def _write_series(self, folder: Path, series: Series) -> None:
+        for name, path in zip(("dwi", "bval", "bvec"), write_series(folder, series), strict=True):
+            self._output(f"{name}_file", path)
 
     def _optional(self, name: str) -> Any:
         """Return an input's value, or None where it is not set."""

@@ -16,8 +16,8 @@ from nipype.interfaces.base import (
 )
 
 from restore_nipype.core.errors import InputError
+from restore_nipype.interfaces._preflight import check_scan
 from restore_nipype.io.scan_files import ScanFiles, find_scan_files, merge_sidecars, output_prefix
-from restore_nipype.io.series import check_inputs
 from restore_nipype.io.text import write_text
 
 
@@ -39,6 +39,7 @@ class _Inputs(BaseInterfaceInputSpec):
     mask_file = AbsolutePath()
     sigma_file = AbsolutePath()
     sidecar_file = AbsolutePath(desc="one, or a list with the most specific last; an empty list means none")
+    settings = traits.Dict(mandatory=True, nohash=True, desc="only to refuse early what a stage would")
     prefix = traits.Str(desc="by default from the name of the series")
 
 
@@ -80,7 +81,7 @@ class FindInputs(SimpleInterface):
         if len(files.sidecars) != 1:
             merged = json.dumps(merge_sidecars(files.sidecars))
             self._results["sidecar_file"] = str(write_text(Path(runtime.cwd, "merged_sidecars.json"), merged))
-        check_inputs(files.dwi, files.bval, files.bvec, files.mask, self._results["sidecar_file"])
+        check_scan(files, self.inputs.settings)
         self._results["hashed_inputs"] = [asdict(file) for file in files.hashed()]
         self._results["prefix"] = self.inputs.prefix or output_prefix(files.dwi)
         return runtime

@@ -1,11 +1,13 @@
 """What the motion stages share: the series as stacks of slices, with its transforms and mask."""
 
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from restore_nipype.core.errors import InputError
+from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.mask_checks import is_small_part, is_stripped
 from restore_nipype.core.motion.masking import mask_at_rest
 from restore_nipype.core.motion.scan import Scan
 from restore_nipype.core.motion.transforms import Transforms
@@ -18,6 +20,14 @@ from restore_nipype.io.sidecar import find_sidecar, read_sidecar
 from restore_nipype.io.transforms import read_transforms, write_transforms
 
 _FEWEST_VOXELS = 5  # along each axis; a cubic spline spans four
+_SMALL_MASK = (
+    "the mask covers under a tenth of the head. Motion is estimated inside it alone, so the correction may "
+    "be far out. Give a mask of the whole brain, or none, and cut your region out of the maps."
+)
+_STRIPPED = (
+    "the skull was stripped with one mask for all volumes. That edge stays put when the head moves, so "
+    "motion is underestimated. Give the unstripped series or, if it is corrected already, use fit-only."
+)
 
 
 class MotionInputs(AcquisitionInputs):
@@ -40,8 +50,8 @@ class MotionStage(Stage):
         series = self._read_series()
         if min(series.grid.shape) < _FEWEST_VOXELS:
             raise InputError(
-                f"{series.path}: it is {min(series.grid.shape)} voxels thick, and correcting motion or "
-                f"outliers needs {_FEWEST_VOXELS}. Use the fit-only template."
+                f"{series.path}: correcting motion or outliers needs {_FEWEST_VOXELS} voxels along each "
+                f"axis, and it has {min(series.grid.shape)}. Use the fit-only template."
             )
         sidecar = read_sidecar(self._optional("in_sidecar") or find_sidecar(series.path), series.grid)
         path = self._optional("in_transforms")
@@ -58,6 +68,13 @@ class MotionStage(Stage):
             return np.ascontiguousarray(work.scan.layout.to_working(read_mask(path, work.series.grid)))
         with naming(work.series.path):
             return mask_at_rest(work.scan, transforms, self.inputs.num_threads)
+
+    def _warn_of_misleading(self, mask: np.ndarray, work: Work) -> None:
+        path, scan = self._optional("in_mask"), work.scan
+        if path and is_small_part(mask, scan.volume(scan.reference)):
+            warnings.warn(f"{path}: {_SMALL_MASK}", DataWarning, stacklevel=2)
+        if is_stripped(mask, scan.data):
+            warnings.warn(f"{work.series.path}: {_STRIPPED}", DataWarning, stacklevel=2)
 
     def _write_transforms(self, folder: Path, work: Work, transforms: Transforms) -> None:
         path = self._new_output(folder, "transforms", ".json")

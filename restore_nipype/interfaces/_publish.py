@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import warnings
 from copy import deepcopy
 from datetime import UTC, datetime
 from pathlib import Path
@@ -9,15 +10,20 @@ from typing import Any
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, TraitedSpec, traits
 
+from restore_nipype.core.errors import DataWarning
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.interfaces._find_inputs import AbsolutePath
 from restore_nipype.io.compression import compress
 from restore_nipype.io.digests import sha256
+from restore_nipype.io.images import read_flags, read_mask
+from restore_nipype.io.motion_tables import UNCORRECTED_CONFOUNDS, UNCORRECTED_SLICES, write_tables_of_fit
+from restore_nipype.io.nifti import open_image
 from restore_nipype.io.products import PRODUCTS, PROVENANCE, W3C_PROV
 from restore_nipype.io.provenance import Provenance, Recipe, Settings, software_versions, write_provenance
 from restore_nipype.io.records import StageRecord, read_record
 from restore_nipype.io.result_set import ResultSet
 from restore_nipype.io.scan_files import HashedInput
+from restore_nipype.io.sidecar import read_sidecar
 from restore_nipype.io.text import read_json, write_json
 from restore_nipype.io.w3c_prov import write_w3c_prov
 from restore_nipype.report.methods import methods_paragraph
@@ -72,6 +78,8 @@ class Publish(SimpleInterface):
         recipe = Recipe(inputs, settings, {record.stage: record.algorithm_version for record in records})
         results = ResultSet(Path(given.get("output_dir") or runtime.cwd), given["prefix"])
         sources = {field: Path(given[trait_for(field)]) for field in PRODUCTS if trait_for(field) in given}
+        if "slices_file" not in sources:
+            sources |= self._tables_of_fit(Path(runtime.cwd))
         with results.replacing(recipe, given["overwrite"]) as staging:
             self._write_products(staging, sources, records)
             names = sorted(path.name for path in staging.iterdir())
@@ -99,6 +107,17 @@ class Publish(SimpleInterface):
             "all_files": [str(results.path(name)) for name in (*names, W3C_PROV, PROVENANCE)],
         }
         return runtime
+
+    def _tables_of_fit(self, folder: Path) -> dict[str, Path]:
+        """Scripts read the two tables whatever the template, so they are written without correction too."""
+        with open_image(self.inputs.in_outliers) as image:
+            grid = image.grid
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # ValidateDWI has given them
+            axis = read_sidecar(self.inputs.in_sidecar, grid).slice_axis
+        confounds, slices = folder / "confounds.tsv", folder / "slices.tsv"
+        outliers, mask = read_flags(self.inputs.in_outliers, grid), read_mask(self.inputs.in_mask, grid)
+        write_tables_of_fit(confounds, slices, outliers, mask, 2 if axis is None else axis)
+        return {"confounds_file": confounds, "slices_file": slices}
 
     def _write_products(self, folder: Path, sources: dict[str, Path], records: list[StageRecord]) -> None:
         particulars = _particulars(records, read_json(self.inputs.in_sidecar))
@@ -136,8 +155,11 @@ def _particulars(records: list[StageRecord], sidecar: dict[str, Any]) -> dict[st
     }
     acquisition = {key: sidecar[key] for key in _ACQUISITION_KEYS if _is_plain(sidecar.get(key))}
     volumes = {"SourceVolumes": by_stage["ValidateDWI"].facts["source_volumes"]}
+    is_corrected = "ResampleDWI" in by_stage
     return {
-        **dict.fromkeys(("outliers_file", "confounds_file", "slices_file"), volumes),
+        "outliers_file": volumes,
+        "confounds_file": volumes if is_corrected else volumes | UNCORRECTED_CONFOUNDS,
+        "slices_file": volumes if is_corrected else volumes | UNCORRECTED_SLICES,
         **{field: model for field, product in PRODUCTS.items() if product.name.startswith("model-")},
         "status_file": model | {"Flags": fit.facts["status_flags"]},
         "dwi_file": acquisition | volumes,

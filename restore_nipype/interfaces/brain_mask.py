@@ -5,13 +5,13 @@ from pathlib import Path
 from nipype.interfaces.base import File
 
 from restore_nipype.core.mask import brain_mask, mean_images
-from restore_nipype.interfaces._base import Facts, SeriesInputs, Stage, StageOutputs
+from restore_nipype.interfaces._base import Facts, InputFile, SeriesInputs, Stage, StageOutputs
 from restore_nipype.io.files import naming, unused_stem
 from restore_nipype.io.images import read_mask, write_image
 
 
 class _Inputs(SeriesInputs):
-    in_mask = File(exists=True, desc="a mask of your own, to be checked and passed on instead")
+    in_mask = InputFile(desc="a mask of your own, to be checked and passed on instead")
 
 
 class _Outputs(StageOutputs):

@@ -11,6 +11,10 @@ from restore_nipype.interfaces._base import Facts, StageOutputs
 from restore_nipype.interfaces._fitting import VoxelwiseInputs, VoxelwiseStage
 from restore_nipype.io.files import naming
 
+_INTERPOLATED = (
+    "the series has been interpolated, which smooths its background, so sigma comes out too low. Estimate it "
+    "from the residuals, or give the value that the fit-only template finds in the background."
+)
 _NOTHING_MEASURED = (
     "No voxel in the mask has signal and a measurement to spare, so the noise cannot be estimated. Check "
     "that the mask and the weights belong to this series."
@@ -50,6 +54,8 @@ class EstimateNoise(VoxelwiseStage):
         else:
             with naming(series.path):
                 sigma = np.full(series.grid.shape, sigma_from_background(scan, n_threads), np.float32)
+            if scan.weights is not None and not np.isin(scan.weights[..., -1], (0, 1)).all():
+                warn(f"{series.path}: {_INTERPOLATED}")
         self._write(folder, "sigma", sigma, series.grid)
         if not sigma.any():
             has_spare = np.count_nonzero(~series.gradients.is_b0) > 6

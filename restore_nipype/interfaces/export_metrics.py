@@ -5,8 +5,7 @@ from pathlib import Path
 from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.fit.metrics import TensorMaps
-from restore_nipype.interfaces._base import Facts, StageInputs, StageOutputs
-from restore_nipype.interfaces._fitting import ImageStage
+from restore_nipype.interfaces._base import Facts, InputFile, Stage, StageInputs, StageOutputs
 from restore_nipype.io.images import read_mask
 from restore_nipype.io.tensors import read_tensor, write_itk_tensor, write_mrtrix_tensor
 
@@ -15,8 +14,8 @@ _WRITERS = {"mrtrix": write_mrtrix_tensor, "itk": write_itk_tensor}
 
 
 class _Inputs(StageInputs):
-    in_tensor = File(exists=True, mandatory=True, desc="xx, xy, xz, yy, yz, zz in the frame of the b-vectors")
-    in_mask = File(exists=True, desc="the maps are zero outside it")
+    in_tensor = InputFile(mandatory=True, desc="xx, xy, xz, yy, yz, zz in the frame of the b-vectors")
+    in_mask = InputFile(desc="the maps are zero outside it")
     tensor_formats = traits.List(
         traits.Enum(*_WRITERS), usedefault=True, desc="also write the tensor for these: mrtrix, itk (ANTs)"
     )
@@ -38,7 +37,7 @@ class _Outputs(StageOutputs):
     itk_tensor_file = File(exists=True, desc="NIfTI symmetric matrices along the voxel axes, if asked for")
 
 
-class ExportMetrics(ImageStage):
+class ExportMetrics(Stage):
     """Compute FA, MD and the other maps of a tensor image. A negative eigenvalue counts as zero.
 
     Example::
@@ -58,6 +57,5 @@ class ExportMetrics(ImageStage):
         for name in _MAPS:
             self._write(folder, name, getattr(maps, name), grid)
         for tool in dict.fromkeys(self.inputs.tensor_formats):
-            name = f"{tool}_tensor"
-            self._output(f"{name}_file", _WRITERS[tool](self._new_path(folder, name), tensor, grid))
+            _WRITERS[tool](self._new_output(folder, f"{tool}_tensor"), tensor, grid)
         return {}

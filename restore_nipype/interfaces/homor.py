@@ -9,8 +9,8 @@ from nipype.interfaces.base import File
 from restore_nipype.core.outliers.homor import reject_outliers
 from restore_nipype.interfaces._base import Facts, StageOutputs
 from restore_nipype.interfaces._fitting import RejectionInputs, VoxelwiseStage, outlier_share
+from restore_nipype.io.companions import read_outliers, read_sigma
 from restore_nipype.io.files import naming
-from restore_nipype.io.series import write_series
 
 
 class _Outputs(StageOutputs):
@@ -38,19 +38,15 @@ class Homor(VoxelwiseStage):
 
     def _execute(self, folder: Path) -> Facts:
         series = self._read_series()
-        scan, sigma, earlier = (
-            self._read_measurements(series),
-            self._read_sigma(series),
-            self._read_outliers(series),
-        )
+        scan = self._read_measurements(series)
+        sigma = read_sigma(self._optional("in_sigma"), self._optional("sigma"), series)
+        earlier = read_outliers(self._optional("in_outliers"), series)
         grid = series.grid
         with naming(series.path):
             result = reject_outliers(
                 scan, sigma, grid.voxel_sizes, self.inputs.threshold, self.inputs.num_threads
             )
-        written = write_series(folder, replace(series, data=result.corrected))
-        for name, path in zip(("dwi_file", "bval_file", "bvec_file"), written, strict=True):
-            self._output(name, path)
+        self._write_series(folder, replace(series, data=result.corrected))
         weights = np.ones_like(series.data) if scan.weights is None else scan.weights
         np.copyto(weights, 0, where=result.outliers)
         self._write(folder, "weights", weights, grid)

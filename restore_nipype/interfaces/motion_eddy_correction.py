@@ -58,6 +58,7 @@ class MotionEddyCorrection(MotionStage):
             work.scan, work.transforms, inputs.model, precise=not inputs.refine, n_threads=n_threads
         )
         mask = self._mask(work, transforms)
+        self._warn_of_misleading(mask, work)
         n_terms = TERMS_OF_MODEL[inputs.eddy] if inputs.refine else 0
         if inputs.refine:
             phase_axis = None if acquired.phase_axis is None else axes.index(acquired.phase_axis)

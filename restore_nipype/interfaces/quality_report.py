@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.fit.metrics import TensorMaps
-from restore_nipype.interfaces._base import Facts, SeriesInputs, Stage, StageOutputs
+from restore_nipype.interfaces._base import Facts, InputFile, SeriesInputs, Stage, StageOutputs
 from restore_nipype.io.files import image_stem
 from restore_nipype.io.images import read_flags, read_mask, read_on_grid
 from restore_nipype.io.motion_tables import CONFOUND_COLUMNS, SLICE_COLUMNS
@@ -25,24 +25,22 @@ _CURE = "Give the files that one run made from this series."
 
 
 class _Inputs(SeriesInputs):
-    in_mask = File(exists=True, mandatory=True, desc="brain mask")
-    in_tensor = File(exists=True, mandatory=True, desc="tensors fitted to the series, as from RestoreFit")
-    in_raw = File(exists=True, desc="the series before correction")
-    in_raw_bval = File(exists=True, desc="its b-values; by default the file beside it")
-    in_raw_bvec = File(exists=True, desc="its b-vectors; by default the file beside it")
-    in_sidecar = File(
-        exists=True, desc="BIDS sidecar, for the slice axis; by default the one beside the series"
-    )
-    in_sigma = File(exists=True, desc="map of the noise's standard deviation")
-    in_weights = File(exists=True, desc="4-D weights; 0 where a value is not a measurement")
-    in_outliers = File(exists=True, desc="4-D mask of the measurements rejected or replaced")
-    in_orp = File(exists=True, desc="map of the outlier rejection probability")
-    in_nmsr = File(exists=True, desc="map of the normalised mean squared residual")
-    in_kept = File(exists=True, desc="map of the number of directions kept")
-    in_status = File(exists=True, desc="map of the fit's flags")
-    in_confounds = File(exists=True, desc="table of motion for each volume, from ResampleDWI")
-    in_slices = File(exists=True, desc="table of outliers and poses for each slice")
-    in_records = InputMultiObject(File(exists=True), desc="record_file of each stage that ran, in order")
+    in_mask = InputFile(mandatory=True, desc="brain mask")
+    in_tensor = InputFile(mandatory=True, desc="tensors fitted to the series, as from RestoreFit")
+    in_raw = InputFile(desc="the series before correction")
+    in_raw_bval = InputFile(desc="its b-values; by default the file beside it")
+    in_raw_bvec = InputFile(desc="its b-vectors; by default the file beside it")
+    in_sidecar = InputFile(desc="BIDS sidecar, for the slice axis; by default the one beside the series")
+    in_sigma = InputFile(desc="map of the noise's standard deviation")
+    in_weights = InputFile(desc="4-D weights; 0 where a value is not a measurement")
+    in_outliers = InputFile(desc="4-D mask of the measurements rejected or replaced")
+    in_orp = InputFile(desc="map of the outlier rejection probability")
+    in_nmsr = InputFile(desc="map of the normalised mean squared residual")
+    in_kept = InputFile(desc="map of the number of directions kept")
+    in_status = InputFile(desc="map of the fit's flags")
+    in_confounds = InputFile(desc="table of motion for each volume, from ResampleDWI")
+    in_slices = InputFile(desc="table of outliers and poses for each slice")
+    in_records = InputMultiObject(InputFile(), desc="record_file of each stage that ran, in order")
     title = traits.Str(desc="the page's heading; by default the series' name")
 
 
@@ -72,8 +70,8 @@ class QualityReport(Stage):
         findings = examine(evidence, self.inputs.num_threads)
         quality = Quality(*judge(findings.figures), findings.figures)
         title = self._optional("title") or image_stem(self.inputs.in_file)
-        self._output("report_file", write_page(folder / "report.html", title, evidence, findings, quality))
-        self._output("qc_file", write_qc(folder / "qc.json", quality))
+        write_page(self._new_output(folder, "report", ".html"), title, evidence, findings, quality)
+        write_qc(self._new_output(folder, "qc", ".json"), quality)
         return {"verdict": quality.verdict}
 
     def _read_evidence(self) -> Evidence:

@@ -11,6 +11,7 @@ from restore_nipype.core.fit.api import fit_measurements
 from restore_nipype.core.fit.options import FitOptions, Status
 from restore_nipype.interfaces._base import Facts, StageOutputs
 from restore_nipype.interfaces._fitting import RejectionInputs, VoxelwiseStage, outlier_share
+from restore_nipype.io.companions import read_outliers, read_sigma
 
 
 def _limit(default: float, meaning: str) -> traits.Range:
@@ -68,11 +69,9 @@ class RestoreFit(VoxelwiseStage):
     def _execute(self, folder: Path) -> Facts:
         chosen = FitOptions(**{field.name: getattr(self.inputs, field.name) for field in fields(FitOptions)})
         series = self._read_series()
-        scan, sigma, earlier = (
-            self._read_measurements(series),
-            self._read_sigma(series),
-            self._read_outliers(series),
-        )
+        scan = self._read_measurements(series)
+        sigma = read_sigma(self._optional("in_sigma"), self._optional("sigma"), series)
+        earlier = read_outliers(self._optional("in_outliers"), series)
         fit = fit_measurements(scan, chosen, sigma, series.grid.voxel_sizes, self.inputs.num_threads)
         rejected_share = outlier_share(fit.outliers, scan.mask)
         if earlier is not None:

@@ -50,6 +50,7 @@ class SliceRegistration(MotionStage):
         work, n_threads = self._read_work(), self.inputs.num_threads
         scan, start, notes = work.scan, work.transforms, work.acquisition.notes
         mask = self._mask(work, start)
+        self._warn_of_misleading(mask, work)
         if self.inputs.method == "in-plane":
             transforms, settled = align_in_plane(scan, mask, start, n_threads), True
         else:

@@ -8,17 +8,16 @@ from nipype.interfaces.base import File, traits
 from restore_nipype.core.coherence import check_axes, describe_fix
 from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.gradients import dark_b0_volumes, name_volumes
-from restore_nipype.interfaces._base import Facts, SeriesInputs, Stage, StageOutputs
-from restore_nipype.io.files import unused_stem
+from restore_nipype.interfaces._base import Facts, InputFile, SeriesInputs, Stage, StageOutputs
 from restore_nipype.io.gradient_tables import find_tables
-from restore_nipype.io.images import read_mask, write_image
-from restore_nipype.io.series import Series, write_series
+from restore_nipype.io.images import read_mask
+from restore_nipype.io.series import Series
 from restore_nipype.io.sidecar import find_sidecar, read_sidecar, write_sidecar
 
 
 class _Inputs(SeriesInputs):
-    in_mask = File(exists=True, desc="brain mask on the series' grid, in any storage order")
-    in_sidecar = File(exists=True, desc="BIDS sidecar; by default the .json beside the series, if any")
+    in_mask = InputFile(desc="brain mask on the series' grid, in any storage order")
+    in_sidecar = InputFile(desc="BIDS sidecar; by default the .json beside the series, if any")
     check_bvecs = traits.Bool(
         True, usedefault=True, desc="warn if fibres line up better with b-vector axes flipped or swapped"
     )
@@ -58,14 +57,11 @@ class ValidateDWI(Stage):
             )
         _check_b0_volumes(series)
         verdict = self._check_bvecs(series) if self.inputs.check_bvecs else "off"
-        dwi, bval, bvec = write_series(folder, series)
-        self._output("dwi_file", dwi)
-        self._output("bval_file", bval)
-        self._output("bvec_file", bvec)
-        self._output("sidecar_file", write_sidecar(dwi.with_suffix(".json"), sidecar))
+        self._write_series(folder, series)
+        beside = Path(self._results["dwi_file"]).with_suffix(".json")
+        self._output("sidecar_file", write_sidecar(beside, sidecar))
         if mask is not None:
-            mask_file = folder / f"{unused_stem(folder, 'mask')}.nii"
-            self._output("mask_file", write_image(mask_file, mask, series.grid))
+            self._write(folder, "mask", mask, series.grid)
         return {
             "left_out_volumes": list(series.left_out),
             "source_volumes": series.source_volumes.tolist(),

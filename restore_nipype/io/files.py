@@ -20,14 +20,10 @@ _NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 def open_input(path: str | Path) -> Iterator[BinaryIO]:
     """Open a file to read; an InputError raised while it is open gains the file's name."""
     path = Path(path)
+    check_is_file(path)
     with naming(path):
-        try:
-            _check_is_file(path)
+        with _opening():
             stream = path.open("rb")
-        except OSError as error:
-            raise InputError(
-                f"cannot be opened ({error.strerror}). Check its path and permissions."
-            ) from None
         with stream:
             start = stream.peek()
             if not start:
@@ -37,13 +33,22 @@ def open_input(path: str | Path) -> Iterator[BinaryIO]:
             yield stream
 
 
-def _check_is_file(path: Path) -> None:
-    if path.is_symlink() and not path.exists():
-        raise InputError(f"this is a link to a file that is not there. {_FETCH}")
-    if not path.exists():
-        raise InputError("no such file. Check the path.")
-    if not path.is_file():
-        raise InputError("this is a folder or a device, not a file. Give the file's own path.")
+def check_is_file(path: Path) -> None:
+    with naming(path), _opening():
+        if path.is_symlink() and not path.exists():
+            raise InputError(f"this is a link to a file that is not there. {_FETCH}")
+        if not path.exists():
+            raise InputError("no such file. Check the path.")
+        if not path.is_file():
+            raise InputError("this is a folder or a device, not a file. Give the file's own path.")
+
+
+@contextmanager
+def _opening() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot be opened ({error.strerror}). Check its path and permissions.") from None
 
 
 @contextmanager
@@ -85,7 +90,7 @@ def unused_stem(folder: Path, stem: str) -> str:
     """
     taken = {path.name.partition(".")[0].lower() for path in folder.iterdir()}
     stems = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
-    return next(candidate for candidate in stems if candidate not in taken)
+    return next(candidate for candidate in stems if candidate.lower() not in taken)
 
 
 @contextmanager

@@ -7,12 +7,12 @@ import nibabel as nib
 import numpy as np
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.io.compression import compress, write_gzip
+from restore_nipype.io.compression import write_gzip
 from restore_nipype.io.files import naming, open_output
 from restore_nipype.io.grid import Grid, header_for, storage_order
 from restore_nipype.io.nifti import open_image
 
-__all__ = ["Grid", "compress", "read_flags", "read_image", "read_mask", "read_on_grid", "write_image"]
+__all__ = ["Grid", "read_flags", "read_image", "read_mask", "read_on_grid", "write_image"]
 
 _NO_EXTENSIONS = bytes(4)
 

@@ -5,6 +5,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from restore_nipype.core.errors import InputError
+from restore_nipype.io.text import read_json
+
 _FORMAT_VERSION = 1
 
 
@@ -25,6 +28,13 @@ def write_record(path: Path, record: StageRecord) -> None:
 
 
 def read_record(path: str | Path) -> StageRecord:
-    content = json.loads(Path(path).read_text(encoding="utf-8"))
-    del content["format_version"]
-    return StageRecord(**content)
+    content = read_json(path)
+    try:
+        if (version := content.pop("format_version")) == _FORMAT_VERSION:
+            return StageRecord(**content)
+    except (AttributeError, KeyError, TypeError):
+        raise InputError(f"{path}: this is not a stage's record. Give a stage's record_file.") from None
+    raise InputError(
+        f"{path}: its format has version {version!r:.20}, and this release reads {_FORMAT_VERSION}. "
+        "Upgrade restore-nipype."
+    )

@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from restore_nipype.io.gradient_tables import find_tables, read_gradients, write
 from restore_nipype.io.grid import Grid
 from restore_nipype.io.images import read_mask, write_image
 from restore_nipype.io.nifti import open_image
-from restore_nipype.io.sidecar import find_sidecar, read_sidecar
+from restore_nipype.io.sidecar import read_sidecar
 
 _FEWEST_VOLUMES = 7  # one b=0 and six directions
 
@@ -38,27 +37,15 @@ class Series:
         return np.delete(np.arange(len(self.gradients) + len(self.left_out)), list(self.left_out))
 
 
-class InputFiles(NamedTuple):
-    """Absolute paths, with links left as links. An MRtrix table is both ``bval`` and ``bvec``."""
-
-    dwi: Path
-    bval: Path
-    bvec: Path
-    mask: Path | None
-    sidecar: Path | None
-
-
 def check_inputs(
     dwi: str | Path,
     bval: _OptionalPath = None,
     bvec: _OptionalPath = None,
     mask: _OptionalPath = None,
     sidecar: _OptionalPath = None,
-) -> InputFiles:
-    """Find a scan's files and refuse what can be refused without reading the series' voxels."""
+) -> None:
+    """Refuse what can be refused without reading the series' voxels."""
     dwi = Path(dwi).absolute()
-    mask = Path(mask).absolute() if mask else None
-    sidecar = Path(sidecar).absolute() if sidecar else find_sidecar(dwi)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # ValidateDWI will give them
         grid, n_volumes = _read_layout(dwi)
         bval, bvec = find_tables(dwi, bval, bvec)
@@ -66,7 +53,6 @@ def check_inputs(
         read_sidecar(sidecar, grid)
         if mask:
             read_mask(mask, grid)
-    return InputFiles(dwi, bval, bvec, mask, sidecar)
 
 
 def read_series(dwi: str | Path, bval: _OptionalPath = None, bvec: _OptionalPath = None) -> Series:

@@ -45,7 +45,7 @@ STEPS = {
     "ExportMetrics": Step("metrics", "Computing maps", Memory(0.28, 0, 30)),
     "QualityReport": Step("report", "Drawing the report", Memory(0.3, 2.6, 30)),
 }
-PUBLISH = Step("publish", "Writing the results", Memory(0.33, 0, 0))
+PUBLISH = Step("publish", "Writing the results", Memory(0.33, 0.25, 0))
 
 
 def init_dti_wf(
@@ -87,7 +87,7 @@ def init_dti_wf(
     - ``tensor_file``, and on request ``mrtrix_tensor_file`` and ``itk_tensor_file``;
     - ``chi2_file``, ``nmsr_file``, ``orp_file``, ``sigma_file``, ``status_file``;
     - ``dwi_file``, ``bval_file``, ``bvec_file``, ``mask_file``, ``outliers_file``;
-    - where the template corrects the series, ``confounds_file``, ``slices_file`` and ``transforms_file``;
+    - ``confounds_file``, ``slices_file``, and where the template corrects the series, ``transforms_file``;
     - ``qc_file``, ``report_file``, ``provenance_file``, ``w3c_prov_file``;
     - ``all_files``: a list of all of these and their sidecars.
     """
@@ -121,7 +121,8 @@ def stages_for(settings: Settings) -> list[str]:
 def build_dti_wf(template: Template, name: str, num_threads: int, overwrite: bool) -> Workflow:
     inputnode = Node(IdentityInterface([*_SCAN, *_DESTINATION], mandatory_inputs=False), name="inputnode")
     outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), name="outputnode")
-    find = ContentNode(FindInputs(sigma_file=sigma_map(template.settings)), "find_inputs")
+    finder = FindInputs(sigma_file=sigma_map(template.settings), settings=template.settings)
+    find = ContentNode(finder, "find_inputs")
     chain = _Chain(find)
     chain.connect(inputnode, find, [(field, field) for field in (*_SCAN, "prefix")])
 

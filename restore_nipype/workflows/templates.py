@@ -4,6 +4,7 @@ import json
 import textwrap
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -118,9 +119,9 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise InputError(f"{text} gives no value. Write section.key=value, for example fit.method=nlls.")
-    try:
-        return key, tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")[
-            "value"
-        ]
-    except (ValueError, RecursionError):
-        return key, value.strip("[]") if value.startswith("[") and value.endswith("]") else value
+    with suppress(ValueError, RecursionError):
+        literal = value.lower() if value in ("True", "False") else value
+        return key, tomllib.loads(f"value = {literal}")["value"]
+    with suppress(ValueError):  # TOML has no .5 or 3.
+        return key, float(value)
+    return key, value.strip("[]") if value.startswith("[") and value.endswith("]") else value

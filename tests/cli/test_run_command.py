@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 from prov.model import ProvActivity, ProvDocument, ProvGeneration, ProvUsage
 
+from restore_nipype.cli import compiling
+from restore_nipype.core.parallel import kernel
 from restore_nipype.interfaces import RestoreFit
+from restore_nipype.io.tables import read_table
 
 MAPS = ["fa", "md", "ad", "rd", "trace", "s0", "mode", "evals", "v1", "colorfa", "diffusivity"]
 MAPS += ["chi2", "nmsr", "orp", "sigma", "status"]
@@ -32,6 +35,8 @@ def test_outputs_have_their_names_grid_and_sidecars_and_nothing_else_is_left(fit
     expected = {f"s_{name}{ending}" for name in images for ending in (".nii.gz", ".json")}
     expected |= {"s_desc-preproc_dwi.bval", "s_desc-preproc_dwi.bvec", "s_qc.json", "s_report.html"}
     expected |= {"s_provenance.json", "s_prov.json", "s_nipype.log"}
+    tables = ("confounds_timeseries", "slices_qc")
+    expected |= {f"s_desc-{name}{ending}" for name in tables for ending in (".tsv", ".json")}
     assert (done.status, done.err) == (0, "")
     assert {path.name for path in out.iterdir()} == expected
     for name in images:
@@ -215,3 +220,38 @@ def test_any_other_failure_names_the_stage_and_gives_status_1(fit_only, tmp_path
     assert "Fitting tensors failed: ZeroDivisionError" in done.err
     assert "Traceback" not in done.err
     assert "Traceback" in (tmp_path / "out" / "s_nipype.log").read_text()
+
+
+def test_without_correction_the_tables_hold_the_fits_outliers_and_no_motion(fit_only, dwi, tmp_path):
+    image = nib.load(dwi, mmap=False)
+    data = image.get_fdata(dtype="f4")
+    data[:, 19, :, 7] *= 0.2
+    nib.save(nib.Nifti1Image(data, None, image.header), dwi)
+    dwi.with_suffix(".json").write_text('{"SliceEncodingDirection": "j"}')
+    assert fit_only().status == 0
+    slices = read_table(tmp_path / "out/s_desc-slices_qc.tsv")
+    flagged = slices["outlier"] == 1
+    assert (slices["volume"][flagged].tolist(), slices["slice"][flagged].tolist()) == ([7], [19])
+    confounds = read_table(tmp_path / "out/s_desc-confounds_timeseries.tsv")
+    outliers, mask = (nib.load(path).get_fdata() for path in sorted(tmp_path.glob("out/*mask.nii.gz"))[::-1])
+    np.testing.assert_allclose(confounds["outlier_share"], outliers[mask > 0].mean(0), atol=1e-6)
+    assert np.isnan([confounds["trans_x"], confounds["framewise_displacement"]]).all()
+
+
+def _doubled(number):
+    return 2 * number
+
+
+def test_only_a_run_that_has_to_compile_says_so(fit_only, tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(compiling, "fit_block", kernel(_doubled))
+    assert fit_only().out.count("compiles") == 1
+    assert "compiles" not in fit_only().out  # the results are there already
+    kernel(_doubled)(1)  # as an earlier process would have
+    assert "compiles" not in fit_only("--overwrite").out
+
+
+def test_numbers_may_be_written_as_toml_would_not_have_them(fit_only, tmp_path):
+    fit_only("--set", "fit.threshold=4.", "fit.min_balance=.5")
+    fit = provenance(tmp_path / "out")["settings"]["fit"]
+    assert (fit["threshold"], fit["min_balance"]) == (4, 0.5)

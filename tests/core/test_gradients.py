@@ -3,11 +3,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from restore_nipype import DataWarning, InputError
-from restore_nipype.core.gradients import dark_b0_volumes, make_gradients
+from restore_nipype.core.gradients import dark_b0_volumes, usable_gradients
 
 pytestmark = pytest.mark.filterwarnings("error")
 SIX = np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, 1, -1], [1, 1, 0], [-1, 1, 0]]) / np.sqrt(2)
 BVALS, BVECS = np.r_[0, [1000.0] * 6], np.vstack([np.zeros(3), SIX])
+
+
+def checked(bvals, bvecs):
+    gradients, kept = usable_gradients(bvals, bvecs)
+    assert kept.all()
+    return gradients
 
 
 def changed(array, index, value):
@@ -22,19 +28,19 @@ def assert_clean(gradients):
 
 
 def test_exactly_six_directions_as_rows_or_columns():
-    assert_clean(make_gradients(BVALS, BVECS))
-    assert_clean(make_gradients(BVALS[None].tolist(), BVECS.T))
+    assert_clean(checked(BVALS, BVECS))
+    assert_clean(checked(BVALS[None].tolist(), BVECS.T))
 
 
 @pytest.mark.parametrize("b", [0.004, 1.29, 5, 50])
 @pytest.mark.parametrize("vector", [0, np.nan, 0.577, [np.inf, 0, 1]])
 def test_spellings_of_b0(b, vector):
-    assert_clean(make_gradients(changed(BVALS, 0, b), changed(BVECS, 0, vector)))
+    assert_clean(checked(changed(BVALS, 0, b), changed(BVECS, 0, vector)))
 
 
 def test_jitter_stays_in_its_shell_and_in_the_bvalues():
     bvals = [0, 995, 2010, 1005, 1990, 1000, 2000]
-    gradients = make_gradients(bvals, BVECS)
+    gradients = checked(bvals, BVECS)
     assert [shell.tolist() for shell in gradients.shells()] == [[1, 3, 5], [2, 4, 6]]
     assert gradients.bvals.tolist() == bvals
 
@@ -42,13 +48,13 @@ def test_jitter_stays_in_its_shell_and_in_the_bvalues():
 @pytest.mark.parametrize(("factor", "unit"), [(1e6, "s/m²"), (1e-3, "ms/µm²")])
 def test_other_units(factor, unit):
     with pytest.warns(DataWarning, match=f"in {unit}: 1000 s/mm²"):
-        assert_clean(make_gradients(changed(BVALS, 0, 5) * factor, BVECS))
+        assert_clean(checked(changed(BVALS, 0, 5) * factor, BVECS))
 
 
 def test_rounded_vectors_are_scaled_quietly_and_others_with_a_warning():
-    assert_clean(make_gradients(BVALS, BVECS.round(2)))
+    assert_clean(checked(BVALS, BVECS.round(2)))
     with pytest.warns(DataWarning, match="not of unit length"):
-        assert_clean(make_gradients(BVALS, np.sign(BVECS)))
+        assert_clean(checked(BVALS, np.sign(BVECS)))
 
 
 @pytest.mark.parametrize(
@@ -68,24 +74,24 @@ def test_rounded_vectors_are_scaled_quietly_and_others_with_a_warning():
 )
 def test_refusals(bvals, bvecs, cause):
     with pytest.raises(InputError, match=cause):
-        make_gradients(bvals, bvecs)
+        checked(bvals, bvecs)
 
 
 def test_directions_on_one_cone_are_not_independent_even_when_rounded():
     turn = np.linspace(0, 2 * np.pi, 12, endpoint=False) + 0.1
     cone = np.column_stack([0.8 * np.cos(turn), 0.8 * np.sin(turn), np.full(12, 0.6)]).round(3)
     with pytest.raises(InputError, match="only 5"):
-        make_gradients([0] + [1000] * 12, np.vstack([np.zeros(3), cone]))
+        checked([0] + [1000] * 12, np.vstack([np.zeros(3), cone]))
 
 
 def test_the_callers_arrays_are_not_changed():
     bvals, bvecs = changed(BVALS, 0, 5), changed(BVECS, 0, 1)
-    make_gradients(bvals, bvecs)
+    checked(bvals, bvecs)
     assert (bvals[0], *bvecs[0]) == (5, 1, 1, 1)
 
 
 def test_a_b0_volume_is_dark_only_beside_a_clearly_brighter_one():
-    gradients = make_gradients(BVALS, BVECS)
+    gradients = checked(BVALS, BVECS)
     signal = np.ones((2, 2, 2, 1)) * [1000, 400, 420, 380, 410, 390, 400]
     assert not dark_b0_volumes(signal, gradients).size
     assert not dark_b0_volumes(np.ones_like(signal), gradients).size

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from restore_nipype import DataWarning, InputError
-from restore_nipype.core.gradients import make_gradients
+from restore_nipype.core.gradients import usable_gradients
 from restore_nipype.io.gradient_tables import read_gradients, write_gradients
 from restore_nipype.io.series import read_series, write_series
 
@@ -107,7 +107,7 @@ def test_a_table_of_ours_survives_rewriting_bit_for_bit(tmp_path, seed):
     vectors = rng.normal(size=(500, 3))
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     paths = tmp_path / "dwi.bval", tmp_path / "dwi.bvec"
-    write_gradients(*paths, make_gradients(np.r_[0, rng.uniform(100, 5000, 499)], vectors))
+    write_gradients(*paths, usable_gradients(np.r_[0, rng.uniform(100, 5000, 499)], vectors)[0])
     written = [path.read_bytes() for path in paths]
     first, _ = read_gradients(*paths, 500, np.eye(4))
     assert_allclose(first.bvecs[1:], vectors[1:], atol=1e-7)

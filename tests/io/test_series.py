@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from restore_nipype import DataWarning, InputError
+from restore_nipype.io.scan_files import find_scan_files
 from restore_nipype.io.series import check_inputs, read_series, write_series
+from restore_nipype.io.sidecar import find_sidecar
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -90,7 +92,7 @@ def test_awkward_paths(tiny, tmp_path, name):
     path = tiny.save(tmp_path / name / f"{name}.nii.gz")
     path.with_name(f"{name}.json").write_text("{}")
     assert_volumes(read_series(path), tiny)
-    assert check_inputs(path).sidecar == path.with_name(f"{name}.json")
+    assert find_sidecar(path) == path.with_name(f"{name}.json")
 
 
 def test_links_into_a_store_as_in_datalad(tiny, tmp_path):
@@ -100,7 +102,7 @@ def test_links_into_a_store_as_in_datalad(tiny, tmp_path):
         (tmp_path / "sub" / f"sub-01_dwi{extension}").symlink_to(f"../{stored.name}")
     link = tmp_path / "sub" / "sub-01_dwi.nii"
     assert_volumes(read_series(link), tiny)
-    assert check_inputs(link).dwi == link
+    assert find_scan_files(link).dwi == link
     (tmp_path / "MD5E-1").unlink()
     with pytest.raises(InputError, match=r"sub-01_dwi\.bval: this is a link .*datalad get"):
         read_series(link)

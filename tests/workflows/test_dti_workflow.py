@@ -92,3 +92,11 @@ def test_nodes_declare_their_threads_and_memory_that_follows_the_series(still_fi
     assert fit.mem_gb_runtime < typical
     fit.expect_series((140, 140, 90, 200))
     assert typical < fit.mem_gb < 8
+
+
+def test_what_the_fit_would_refuse_is_refused_before_any_stage_runs(still_files, tmp_path):
+    outer, dti = nested(tmp_path, settings={"fit.max_b": 200})
+    dti.inputs.inputnode.dwi_file = still_files.dwi
+    with pytest.raises(InputError, match="fewer than six"):
+        outer.run()
+    assert not list(tmp_path.rglob("ValidateDWI.json"))
