@@ -10,17 +10,16 @@ from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.motion.resample import resample
 from restore_nipype.core.motion.summary import movement
 from restore_nipype.core.outliers.findings import Findings
-from restore_nipype.interfaces._acquisition import AXES
-from restore_nipype.interfaces._base import Facts, InputFile, SeriesInputs, StageOutputs
+from restore_nipype.interfaces._acquisition import AXES, AcquisitionInputs
+from restore_nipype.interfaces._base import Facts, InputFile, StageOutputs
 from restore_nipype.interfaces._motion import MotionStage
 from restore_nipype.io.companions import read_outliers
 from restore_nipype.io.motion_tables import read_findings, write_confounds, write_slices
 
 
-class _Inputs(SeriesInputs):
+class _Inputs(AcquisitionInputs):
     in_transforms = InputFile(desc="transforms from a registration stage; by default nothing moves")
     in_mask = InputFile(desc="brain mask of the head in the first b=0 volume; by default one is made")
-    in_sidecar = InputFile(desc="BIDS sidecar; by default the .json beside the series, if any")
     in_outliers = InputFile(desc="4-D mask of the acquired voxels that are not to be used")
     in_slices = InputFile(desc="the slices table of ReplaceOutliers")
     interpolation = traits.Enum(

@@ -97,12 +97,12 @@ def write_tables_of_fit(
     """Write both tables for an uncorrected series: the fit's (X, Y, Z, V) outliers, and n/a for motion."""
     findings = Findings.of(np.moveaxis(outliers, (3, slice_axis), (0, 1)), np.moveaxis(mask, slice_axis, 0))
     lost = findings.shares > MOSTLY_LOST
-    volume, slice_ = np.indices(lost.shape)
+    places: np.ndarray = np.indices(lost.shape)
     by_volume: dict[str, np.ndarray] = {
         "outlier_share": findings.volume_shares,
         "dropped": np.zeros(len(lost), bool),
     }
-    by_slice: dict[str, np.ndarray] = {"volume": volume, "slice": slice_, "outlier": lost}
+    by_slice: dict[str, np.ndarray] = {"volume": places[0], "slice": places[1], "outlier": lost}
     by_slice |= {"brain_voxels": findings.brain_voxels, "outlier_share": findings.shares}
     for path, columns, known in ((confounds, CONFOUND_COLUMNS, by_volume), (slices, SLICE_COLUMNS, by_slice)):
         unknown = np.full(known["outlier_share"].shape, np.nan)

@@ -255,3 +255,12 @@ def test_numbers_may_be_written_as_toml_would_not_have_them(fit_only, tmp_path):
     fit_only("--set", "fit.threshold=4.", "fit.min_balance=.5")
     fit = provenance(tmp_path / "out")["settings"]["fit"]
     assert (fit["threshold"], fit["min_balance"]) == (4, 0.5)
+
+
+def test_acquisition_settings_overrule_the_sidecar_in_resampling_too(cli, dwi, tmp_path):
+    dwi.with_suffix(".json").write_text('{"MultibandAccelerationFactor": 3}')  # of 32 or 38 slices
+    settings = ["motion.enabled=false", "slices.enabled=false", "resample.interpolation=linear"]
+    settings += ["acquisition.multiband=1", "acquisition.slice_axis=j"]
+    done = cli("run", dwi, "-o", tmp_path / "out", "--set", *settings)
+    assert done.status == 0, done.err
+    assert read_table(tmp_path / "out/s_desc-slices_qc.tsv")["slice"].max() == 37
