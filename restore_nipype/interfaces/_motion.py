@@ -26,7 +26,7 @@ _SMALL_MASK = (
 )
 _STRIPPED = (
     "the skull was stripped with one mask for all volumes. That edge stays put when the head moves, so "
-    "motion is underestimated. Give the unstripped series or, if it is corrected already, use fit-only."
+    "maps are unreliable near it. Give the unstripped series or, if it is corrected already, use fit-only."
 )
 
 

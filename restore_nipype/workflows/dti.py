@@ -106,11 +106,13 @@ def stages_for(settings: Settings) -> list[str]:
     if settings["outliers"]["enabled"]:
         correction.append("ReplaceOutliers")
     is_estimated = isinstance(settings["noise"]["sigma"], str) and not sigma_map(settings)
+    from_air = settings["noise"]["sigma"] == "background"  # which interpolation would smooth
     return [
         "ValidateDWI",
+        *(["EstimateNoise"] if from_air else []),
         *([*correction, "ResampleDWI"] if correction else []),
         "BrainMask",
-        *(["EstimateNoise"] if is_estimated else []),
+        *(["EstimateNoise"] if is_estimated and not from_air else []),
         *(["Homor"] if settings["homor"]["enabled"] else []),
         "RestoreFit",
         "ExportMetrics",

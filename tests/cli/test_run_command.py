@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from prov.model import ProvActivity, ProvDocument, ProvGeneration, ProvUsage
 
-from restore_nipype.cli import compiling
+from restore_nipype.cli import compiling, main
 from restore_nipype.core.parallel import kernel
 from restore_nipype.interfaces import RestoreFit
 from restore_nipype.io.tables import read_table
@@ -264,3 +264,10 @@ def test_acquisition_settings_overrule_the_sidecar_in_resampling_too(cli, dwi, t
     done = cli("run", dwi, "-o", tmp_path / "out", "--set", *settings)
     assert done.status == 0, done.err
     assert read_table(tmp_path / "out/s_desc-slices_qc.tsv")["slice"].max() == 37
+
+
+def test_the_background_is_measured_before_it_is_interpolated(moving_scan, moving_files, tmp_path):
+    settings = "noise.sigma=background", "slices.enabled=false", "resample.interpolation=linear"
+    assert main(["run", str(moving_files.dwi), "-o", str(tmp_path), "--set", *settings]) == 0
+    sigma = nib.load(tmp_path / "moving_model-tensor_param-sigma_dwimap.nii.gz").get_fdata()
+    assert sigma.max() == pytest.approx(moving_scan.sigma, rel=0.05)

@@ -71,3 +71,21 @@ def test_after_mrtrix(script, still_scan, still_files, tmp_path):
     trace = nib.load(tmp_path / "out/mrtrix_tensor.nii").get_fdata()[..., :3].sum(axis=-1)
     truth = still_scan.tensor[..., [0, 3, 5]].sum(axis=-1)
     assert np.median(trace[still_scan.brain] / truth[still_scan.brain]) == pytest.approx(1, abs=0.05)
+
+
+def test_morris_figures(script, tmp_path):
+    scenario = Scenario(
+        shape=(32, 38, 32),
+        voxel_sizes=(5, 5, 5),
+        gradients=protocol(12, n_b0=1),
+        volume_motion=(2, 3),
+        dropout_rate=0.05,
+    )
+    scan = simulate(scenario)
+    script(
+        "morris_figures.py", write_simulation(tmp_path / "dwi.nii", scan).dwi, "out", "--sigma", scan.sigma
+    )
+    table = np.genfromtxt(tmp_path / "out" / "comparison.tsv", names=True)
+    assert table["median_nmsr"][0] > 2 * table["median_nmsr"][1:].max()
+    assert table["rejected_share"][0] == 0 < table["rejected_share"][2] < table["rejected_share"][1]
+    assert sorted(path.name for path in (tmp_path / "out").glob("*.png")) == ["nmsr.png", "outliers.png"]

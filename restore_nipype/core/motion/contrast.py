@@ -20,10 +20,10 @@ _KNOTS = np.linspace(0, 1, 9)[1:-1] ** 0.6  # quantiles of intensity; closer amo
 _DIMMEST = 0.2  # of the brain's median, for the shading
 _SAMPLES = 30_000
 _MOST_ROUNDS = 15
+_OUTLINE = 0.22  # brain radii; about 12 mm in an adult
 # In voxels.
-_OUTLINE = 2
 _SHADING = 4.0  # the coil's sensitivity changes over such distances
-_PATTERN = 2.0  # what is finer than this is compared
+_PATTERN = 1.5  # what is finer than this is compared
 _SURROUNDINGS = (0.0, 1.0, 2.5)
 _SETTLED = 0.005
 
@@ -35,8 +35,8 @@ def contrast_offset(lower: np.ndarray, higher: np.ndarray, region: Region) -> np
     function that changed from place to place could explain a misalignment as well.
     """
     mask = region.image(region.in_brain) & region.voxels
-    inner = region.values(ndimage.binary_erosion(mask, iterations=_OUTLINE, border_value=1))
-    inner = np.flatnonzero(inner if inner.any() else region.in_brain)
+    depth = region.values(ndimage.distance_transform_edt(mask, sampling=region.spacing))
+    inner = np.flatnonzero((depth >= min(_OUTLINE * region.radius, depth.max() / 2)) & region.in_brain)
     brain = np.maximum(region.smoothed(region.in_brain, _SHADING), 1e-3)
     least = max(_DIMMEST * float(np.median(higher[inner])), 1e-30)
     shading = np.maximum(region.smoothed(higher * region.in_brain, _SHADING) / brain, least)

@@ -50,7 +50,7 @@ class Head:
 
     def __init__(self, scan: Scan, mask: np.ndarray, n_threads: int) -> None:
         self.scan, self.n_threads = scan, n_threads
-        self.region = Region(mask, scan.spacing)
+        self.region = Region(mask, scan.spacing, scan.blank())
         self.groups = contrast_groups(scan.gradients)
         self.group_of = np.empty(len(scan), int)
         for index, group in enumerate(self.groups):

@@ -22,7 +22,10 @@ _REACH = 1.0  # prior size of a movement; it only holds back slices with next to
 
 
 def align_in_plane(scan: Scan, mask: np.ndarray, start: Transforms, n_threads: int) -> Transforms:
-    region, weighted = Region(mask, scan.spacing), np.flatnonzero(~scan.gradients.is_b0).tolist()
+    region, weighted = (
+        Region(mask, scan.spacing, scan.blank()),
+        np.flatnonzero(~scan.gradients.is_b0).tolist(),
+    )
     mean, square = np.zeros((2, len(region)))
     for volume in weighted:
         values = interpolate(scan, volume, start, region.points).values.astype(float)

@@ -66,6 +66,6 @@ def _reliability(head: Head) -> np.ndarray:
     """Weigh each slot: nothing near the edge of what was seen, and less where the volumes disagree."""
     region, (b0, weighted) = head.region, head.fits[:2]
     seen = ndimage.binary_erosion(region.image(b0.well_seen & weighted.well_seen), iterations=2)
-    usual = max(float(np.median(weighted.precision[region.in_brain])), 1e-37)
+    usual = max(float(np.median(weighted.precision[region.in_brain & region.intact])), 1e-37)
     agreement = np.where(region.registered, np.minimum(weighted.precision, usual) / usual, 1)
-    return region.values(seen & ndimage.binary_erosion(region.voxels)) * agreement
+    return region.values(seen & ndimage.binary_erosion(region.voxels)) * region.intact * agreement

@@ -10,17 +10,24 @@ from restore_nipype.core.parallel import kernel
 
 _REGISTERED_MARGIN = 2  # voxels; takes in the brain's edge, but not the scalp and eyes, which move otherwise
 _MODELLED_MARGIN = 4  # voxels; leaves room for the splines of the registered ones
+_BLANK_MARGIN = 3  # voxels
+_LEAST_INTACT = 0.3  # of the brain; with less left, a misleading edge is better than none
 _STEP_VARIANCE = 0.51  # voxels²; weights of 1, 2, 1 and a margin for rounding
 
 
 class Region:
     """The voxels around a brain mask. Arrays named for slots have one entry for each of them."""
 
-    def __init__(self, mask: np.ndarray, spacing: np.ndarray) -> None:
+    def __init__(self, mask: np.ndarray, spacing: np.ndarray, blank: np.ndarray | None = None) -> None:
+        """``blank`` voxels are zero in every volume. Their edge does not move with the head."""
         distance = ndimage.distance_transform_edt(~mask)
         self.voxels = distance <= _MODELLED_MARGIN
         self.in_brain = mask[self.voxels]
-        self.registered = distance[self.voxels] <= _REGISTERED_MARGIN
+        self.intact = np.ones(len(self.in_brain), bool)
+        if blank is not None and blank[self.voxels].any():
+            intact = ~ndimage.binary_dilation(blank, iterations=_BLANK_MARGIN)[self.voxels]
+            self.intact = intact if intact[self.in_brain].mean() > _LEAST_INTACT else self.intact
+        self.registered = (distance[self.voxels] <= _REGISTERED_MARGIN) & self.intact
         self.points = positions(self.voxels, spacing)
         self.slots = np.full(mask.shape, -1, np.int32)
         self.slots[self.voxels] = np.arange(len(self.points))

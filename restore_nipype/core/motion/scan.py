@@ -88,6 +88,14 @@ class Scan:
         volume[~np.isfinite(volume)] = 0
         return volume
 
+    def blank(self) -> np.ndarray:
+        """Return the voxels that are zero throughout, as where the skull was stripped."""
+        blank = self.data[0] == 0
+        for volume in self.data[1:]:
+            if blank.any():
+                blank &= volume == 0
+        return blank
+
     def seen_bvecs(self, transforms: Transforms) -> np.ndarray:
         """Return the directions that the head saw, on average over each volume, in the working frame."""
         return turned_bvecs(mean_pose(transforms.poses), self.gradients.bvecs)

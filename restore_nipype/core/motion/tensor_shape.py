@@ -68,7 +68,9 @@ def _displacement(
     coefficients = inverse @ logs
     logs -= basis @ coefficients
     variance = region.smoothed(np.einsum("vs,vs->s", logs, logs) / len(logs), 1.0)
-    used = np.flatnonzero(region.in_brain & (measured.sum(0, np.uint16) >= _FEWEST_DIRECTIONS * 3 // 4))
+    used = np.flatnonzero(
+        region.in_brain & region.intact & (measured.sum(0, np.uint16) >= _FEWEST_DIRECTIONS * 3 // 4)
+    )
     used = used[:: max(len(used) // _SAMPLES, 1)]
     weights = 1 / np.maximum(variance[used], np.median(variance[region.in_brain]) + 1e-12)
 

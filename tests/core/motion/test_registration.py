@@ -175,3 +175,9 @@ def test_named_slice_orders(order, multiband, times):
 
 def test_slice_times_that_differ_by_rounding_are_one_multiband_group():
     assert times_from_seconds(np.array([0, 0.2, 0.1, 0.0025, 0.1975, 0.1])).tolist() == [0, 2, 1, 0, 2, 1]
+
+
+def test_the_fixed_edge_of_a_stripped_series_does_not_pin_the_head(case):
+    moving = case(volume_motion=(1.5, 2.0), shape=(54, 64, 54), voxel_sizes=(3, 3, 3))
+    stripped = replace(moving, scan=replace(moving.scan, data=moving.scan.data * moving.brain))
+    assert moving.errors(stripped.volume_wise()).mean() < 0.4
