@@ -10,6 +10,7 @@ from nipype.interfaces.base import File, traits
 from restore_nipype.core.errors import DataWarning
 from restore_nipype.core.gradients import Gradients, name_volumes
 from restore_nipype.core.motion.summary import movement
+from restore_nipype.core.motion.timing import times_from_order
 from restore_nipype.core.outliers.findings import Findings, Repair
 from restore_nipype.core.outliers.replace import replace_outliers
 from restore_nipype.core.outliers.unresampled import replace_by_restore
@@ -93,10 +94,13 @@ class ReplaceOutliers(MotionStage):
     def _repair(self, work: Work, mask: np.ndarray) -> Repair:
         inputs = self.inputs
         if inputs.method == "model":
+            times = work.transforms.times
+            if times is None:  # only which slices are simultaneous matters here
+                times = times_from_order("ascending", work.scan.shape[0], work.acquisition.multiband)
             return replace_outliers(
                 work.scan,
                 mask,
-                work.transforms,
+                replace(work.transforms, times=times),
                 slice_threshold=inputs.slice_threshold,
                 local_threshold=inputs.local_threshold,
                 max_bad_share=inputs.max_bad_share,

@@ -213,3 +213,12 @@ def test_real_dropouts_are_found(shared, name, volume, index):
     )
     assert table["outlier"][(table["volume"] == volume) & (table["slice"] == index)].tolist() == [1]
     assert table["outlier"].mean() < 0.04
+
+
+def test_a_multiband_factor_alone_groups_the_slices():
+    gains = np.ones((14, 32))
+    gains[5, [0, 16]] = 0.4  # slice 0 holds no brain, so only its partner can give it away
+    files = write_simulation(Path("scan.nii"), simulate(SCENARIO, slice_gains=gains))
+    files.sidecar.unlink()
+    table = read_table(ReplaceOutliers(in_file=files.dwi, multiband=2).run().outputs.slices_file)
+    assert table["slice"][table["outlier"] == 1].tolist() == [0, 16]
