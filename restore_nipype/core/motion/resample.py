@@ -11,7 +11,6 @@ from restore_nipype.core.motion.transforms import Transforms
 from restore_nipype.core.parallel import thread_map
 
 _ANISOTROPY = 0.95
-_SHARPENINGS = 2  # rounds that undo the blur of the first, linear look at volumes that move within
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,8 @@ def _model(
     def observe(volume: int) -> None:
         head.observe(volume, transforms, head.compare(volume, transforms), outliers[volume])
 
-    for _ in range(_SHARPENINGS if any(map(transforms.moves_within, range(len(scan)))) else 0):
+    # One round undoes the blur of the first, linear look at such volumes; more would only amplify noise.
+    if any(map(transforms.moves_within, range(len(scan)))):
         thread_map(observe, range(len(scan)), n_threads)
         head.fit(_ANISOTROPY)
     return head
