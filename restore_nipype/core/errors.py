@@ -1,5 +1,7 @@
 """How the package tells its user that something is wrong."""
 
+import warnings
+
 
 class InputError(ValueError):
     """An input or setting cannot be used. The message names the file, the cause and the cure."""
@@ -7,3 +9,7 @@ class InputError(ValueError):
 
 class DataWarning(UserWarning):
     """The results may be affected by something that the user should know about."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)

@@ -1,13 +1,12 @@
 """The diffusion weighting of a series."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.errors import InputError, warn
 
 B0_LIMIT = 50.0  # s/mm²; scanners write b=0 as anything up to a few tens
 _SHELL_GAP = 80.0  # s/mm²; b-values jitter by less than this within a shell
@@ -69,7 +68,7 @@ def usable_gradients(bvals: ArrayLike, bvecs: ArrayLike, source: str = "") -> tu
     check_scheme(gradients)
     _check_lengths(gradients, lengths[kept], source)
     if not kept.all():
-        _warn(
+        warn(
             f"{source}Left out {name_volumes(np.flatnonzero(~kept))}: b > 0 without a direction marks a "
             "trace image, which the scanner computed from the others."
         )
@@ -139,7 +138,7 @@ def _in_s_per_mm2(values: np.ndarray, source: str) -> np.ndarray:
         return values
     else:
         raise InputError(f"The largest b-value, {largest:g}, is in no known unit. Write b-values in s/mm².")
-    _warn(f"{source}The largest b-value, {largest:g}, is taken to be in {unit}: {converted.max():g} s/mm².")
+    warn(f"{source}The largest b-value, {largest:g}, is taken to be in {unit}: {converted.max():g} s/mm².")
     return converted
 
 
@@ -154,11 +153,7 @@ def _check_lengths(gradients: Gradients, lengths: np.ndarray, source: str) -> No
                 f"{longest:.3g}, which may or may not stand for different b-values. Scale them to length 1; "
                 "if the lengths do set the weighting, first multiply each b-value by its squared length."
             )
-    _warn(
+    warn(
         f"{source}The b-vectors are not of unit length. They were scaled to it, and the b-values taken as "
         "written. If the lengths set the weighting, multiply each b-value by its vector's squared length."
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)

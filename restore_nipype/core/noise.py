@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from restore_nipype.core.errors import InputError
-from restore_nipype.core.fit.arrays import Block, Measurements, warn
+from restore_nipype.core.errors import InputError, warn
+from restore_nipype.core.fit.arrays import Block, Measurements
 from restore_nipype.core.fit.diagnosis import HIGHEST_TENSOR_B
 from restore_nipype.core.fit.options import FitOptions
 from restore_nipype.core.fit.pooling import Pool

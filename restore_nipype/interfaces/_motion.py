@@ -1,12 +1,11 @@
 """What the motion stages share: the series as stacks of slices, with its transforms and mask."""
 
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.mask_checks import is_small_part, is_stripped
 from restore_nipype.core.motion.masking import mask_at_rest
 from restore_nipype.core.motion.scan import Scan
@@ -72,9 +71,9 @@ class MotionStage(Stage):
     def _warn_of_misleading(self, mask: np.ndarray, work: Work) -> None:
         path, scan = self._optional("in_mask"), work.scan
         if path and is_small_part(mask, scan.volume(scan.reference)):
-            warnings.warn(f"{path}: {_SMALL_MASK}", DataWarning, stacklevel=2)
+            warn(f"{path}: {_SMALL_MASK}")
         if is_stripped(mask, scan.data):
-            warnings.warn(f"{work.series.path}: {_STRIPPED}", DataWarning, stacklevel=2)
+            warn(f"{work.series.path}: {_STRIPPED}")
 
     def _write_transforms(self, folder: Path, work: Work, transforms: Transforms) -> None:
         path = self._new_output(folder, "transforms", ".json")

@@ -1,13 +1,12 @@
 """The stage that finds and replaces outliers before anything is resampled."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
-from restore_nipype.core.errors import DataWarning
+from restore_nipype.core.errors import warn
 from restore_nipype.core.gradients import Gradients, name_volumes
 from restore_nipype.core.motion.summary import movement
 from restore_nipype.core.motion.timing import times_from_order
@@ -118,13 +117,11 @@ def _warn_of_losses(findings: Findings, gradients: Gradients) -> None:
         message = (
             f"Dropped {name_volumes(dropped)} from the fit: too much of the signal was lost to repair it."
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     kept = 1 - findings.volume_shares[~gradients.is_b0]
     if kept.mean() < _LEAST_KEPT or (kept.sum() < _TENSOR_DIRECTIONS < len(kept)):
-        warnings.warn(
+        warn(
             f"Too little of this scan is left: {1 - kept.mean():.0%} of its weighted measurements were "
             f"rejected, which leaves {kept.sum():.1f} directions a voxel. Do not rely on its maps; scan "
-            "again if you can.",
-            DataWarning,
-            stacklevel=2,
+            "again if you can."
         )

@@ -1,12 +1,11 @@
 """The stage that finds a pose for each slice."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
-from restore_nipype.core.errors import DataWarning
+from restore_nipype.core.errors import warn
 from restore_nipype.core.motion.inplane import align_in_plane
 from restore_nipype.core.motion.refine import refine_slices
 from restore_nipype.interfaces._acquisition import AXES
@@ -72,11 +71,9 @@ class SliceRegistration(MotionStage):
                 "makes the head's motion smoothest, and was used.",
             ]
         if not settled:
-            warnings.warn(
+            warn(
                 f"Slice registration had not settled after {self.inputs.iterations} rounds. Check the "
-                "corrected volumes, or allow more iterations.",
-                DataWarning,
-                stacklevel=2,
+                "corrected volumes, or allow more iterations."
             )
         return {
             "slice_axis": AXES[work.acquisition.slice_axis],

@@ -1,12 +1,11 @@
 """The stage that checks a scan's files and writes them in one clean form."""
 
-import warnings
 from pathlib import Path
 
 from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.coherence import check_axes, describe_fix
-from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.gradients import dark_b0_volumes, name_volumes
 from restore_nipype.interfaces._base import Facts, InputFile, SeriesInputs, Stage, StageOutputs
 from restore_nipype.io.gradient_tables import find_tables
@@ -72,12 +71,10 @@ class ValidateDWI(Stage):
         check = check_axes(series.data, series.gradients, series.grid.affine)
         if check.fix is not None:
             _, bvec = find_tables(series.path, self._optional("in_bval"), self._optional("in_bvec"))
-            warnings.warn(
+            warn(
                 f"{bvec}: the b-vectors seem to have flipped or swapped axes, which leaves FA and MD right "
                 "but makes fibre directions and tractography wrong. They were used as given. Likely fix, in "
-                f"the frame of a .bvec file: {describe_fix(check.fix)}.",
-                DataWarning,
-                stacklevel=2,
+                f"the frame of a .bvec file: {describe_fix(check.fix)}."
             )
         return check.verdict
 
@@ -85,9 +82,7 @@ class ValidateDWI(Stage):
 def _check_b0_volumes(series: Series) -> None:
     dark = series.source_volumes[dark_b0_volumes(series.data, series.gradients)]
     if dark.size:
-        warnings.warn(
+        warn(
             f"{series.path}: the table gives b=0 for {name_volumes(dark)}, but the signal there is as low as "
-            "in a diffusion-weighted volume. Check that the table is this scan's, in the volumes' order.",
-            DataWarning,
-            stacklevel=2,
+            "in a diffusion-weighted volume. Check that the table is this scan's, in the volumes' order."
         )

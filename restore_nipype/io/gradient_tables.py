@@ -1,11 +1,10 @@
 """Gradient tables: FSL's .bval and .bvec, and MRtrix's four columns."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.frames import bvec_to_world
 from restore_nipype.core.gradients import Gradients, usable_gradients
 from restore_nipype.io.files import find_beside, image_stem, naming
@@ -64,7 +63,7 @@ def read_gradients(
             raise InputError(f"there are only {held} here. Give the file of {lacking} too.")
         elif values is tables[bvec]:
             message = f"{source}: each holds what the other should, so they were read the other way round."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
         gradients, usable = usable_gradients(values, vectors, f"{source}: ")
     bvals, bvecs = _as_written(gradients)
     return Gradients(bvals, _unit(bvecs)), usable

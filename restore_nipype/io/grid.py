@@ -1,6 +1,5 @@
 """Where an image's voxels lie, and how a NIfTI header says so."""
 
-import warnings
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 from nibabel.spatialimages import HeaderDataError
 
 from restore_nipype.core import frames
-from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.errors import InputError, warn
 
 _SAME_PLACE = 0.05  # voxels; a qform's single-precision quaternion is good to about a fifth of this
 _FINEST_VOXEL, _LARGEST_VOXEL = 0.01, 100.0  # mm; beyond them, "microns" or "metres" are a slip
@@ -115,7 +114,7 @@ def _report_disagreement(sform: np.ndarray, qform: np.ndarray, path: Path) -> No
 
 
 def _warn(path: Path, message: str) -> None:
-    warnings.warn(f"{path}: {message}", DataWarning, stacklevel=2)
+    warn(f"{path}: {message}")
 
 
 def _same_place(affine: np.ndarray, other: np.ndarray, shape: tuple[int, ...]) -> bool:

@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from restore_nipype.core.binary import binarise
 from restore_nipype.core.errors import InputError
 from restore_nipype.io.compression import write_gzip
 from restore_nipype.io.files import naming, open_output
@@ -42,16 +43,10 @@ def read_mask(path: str | Path, grid: Grid) -> np.ndarray:
     with naming(path):
         if values.ndim != 3:
             raise InputError(f"a mask has one volume, but this has {values.shape[3]}. Give a 3-D image.")
-        values[~np.isfinite(values)] = 0
-        mask = _binarise(values)
+        mask = binarise(values)
         if not mask.any():
             raise InputError("the mask is empty. Give one that covers the brain, or none to have one made.")
     return mask
-
-
-def _binarise(values: np.ndarray) -> np.ndarray:
-    """Cut an interpolated or probabilistic mask at half; keep all of a label map or a stripped image."""
-    return (values > 0) & (values >= min(values.max(), 1) / 2)
 
 
 def _read_reordered(

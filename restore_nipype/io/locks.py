@@ -3,12 +3,11 @@
 import errno
 import fcntl
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from restore_nipype.core.errors import DataWarning
+from restore_nipype.core.errors import warn
 
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # as on Lustre mounted without flock
 
@@ -52,8 +51,4 @@ def _lock(descriptor: int, path: Path, on_wait: Callable[[], None] | None) -> No
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
             raise
-        warnings.warn(
-            f"{path.parent}: this file system has no locks. Do not run the same scan into it twice at once.",
-            DataWarning,
-            stacklevel=2,
-        )
+        warn(f"{path.parent}: this file system has no locks. Do not run the same scan into it twice at once.")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.errors import DataWarning, InputError, warn
 from restore_nipype.core.gradients import Gradients, check_scheme, name_volumes
 from restore_nipype.core.missing import fill_missing
 from restore_nipype.io.files import naming, unused_stem
@@ -110,12 +110,10 @@ def _without_empty(gradients: Gradients, usable: np.ndarray, has_signal: np.ndar
     gradients = gradients[has_signal[usable]]
     with naming(f"{dwi}, without its empty {name_volumes(empty)}"):
         check_scheme(gradients)
-    warnings.warn(
+    warn(
         f"{dwi}: Left out {name_volumes(empty)}: no voxel is above zero, so nothing was measured. Outputs "
         f"hold the other {len(gradients)} volumes, in the same order and numbered without a gap. If the "
-        "scan was not cut short, convert it again.",
-        DataWarning,
-        stacklevel=2,
+        "scan was not cut short, convert it again."
     )
     return gradients
 
@@ -132,10 +130,8 @@ def _repair(data: np.ndarray, gradients: Gradients, dwi: Path) -> None:
     filled, emptied = fill_missing(data, gradients)
     if not data.any():
         raise InputError(f"{dwi}: no voxel has enough finite values for a tensor. Convert the scan again.")
-    warnings.warn(
+    warn(
         f"{dwi}: it holds NaN or infinite values. Voxels filled in from their other values: {filled}. Voxels "
         f"with too few others, set to zero: {emptied}. If they lie in the brain, find the step that wrote "
-        "them.",
-        DataWarning,
-        stacklevel=2,
+        "them."
     )

@@ -5,14 +5,13 @@ warning rather than stopping the run.
 """
 
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.errors import InputError, warn
 from restore_nipype.io.files import find_beside
 from restore_nipype.io.grid import Grid
 from restore_nipype.io.text import read_json, write_json
@@ -108,11 +107,9 @@ class _Keys:
         if shape[2] == n_slices or shape.count(n_slices) != 1:
             return 2
         axis = shape.index(n_slices)
-        warnings.warn(
+        warn(
             f"{self._path}: SliceTiming has {n_slices} entries, which fits only axis {_AXES[axis]}, so the "
-            "slices are taken to lie along it. Add SliceEncodingDirection to say where they lie.",
-            DataWarning,
-            stacklevel=2,
+            "slices are taken to lie along it. Add SliceEncodingDirection to say where they lie."
         )
         return axis
 
@@ -139,9 +136,7 @@ class _Keys:
         return None
 
     def _set_aside(self, key: str, cause: str) -> None:
-        warnings.warn(
+        warn(
             f"{self._path}: {key} {cause}, so it is not used. Correct it, or describe the scan with the "
-            "acquisition settings.",
-            DataWarning,
-            stacklevel=2,
+            "acquisition settings."
         )

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from restore_nipype.core.errors import InputError
+from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.fit import diagnosis
 from restore_nipype.core.fit.arrays import (
     Block,
@@ -13,7 +13,6 @@ from restore_nipype.core.fit.arrays import (
     check_measurements,
     check_sigma,
     check_threads,
-    warn,
     warn_of_missing,
 )
 from restore_nipype.core.fit.estimators import RESULTS, fit_block

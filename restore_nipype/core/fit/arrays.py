@@ -1,6 +1,5 @@
 """Checking the arrays that the Python API is given, and handing their voxels out in blocks."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -8,7 +7,8 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.binary import binarise
+from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.fit.voxel import MAX_VOLUMES
 from restore_nipype.core.gradients import Gradients, check_scheme, name_volumes, usable_gradients
 from restore_nipype.core.parallel import available_threads
@@ -139,10 +139,6 @@ def check_threads(n_threads: int | None) -> int:
     return int(n_threads)
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
-
-
 def warn_of_missing(n_voxels: int) -> None:
     if n_voxels:
         warn(
@@ -168,8 +164,7 @@ def _check_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
             f"The mask has shape {values.shape}, the series {shape}. Give one on the series' grid."
         )
     if values.dtype != bool:
-        values = np.where(np.isfinite(values), values, 0)
-        values = (values > 0) & (values >= min(values.max(), 1) / 2)
+        values = binarise(values)
     if not values.any():
         raise InputError("The mask is empty. Give one that covers the brain, or none to fit every voxel.")
     return values.reshape(shape)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from restore_nipype.core.fit.arrays import Measurements, warn
+from restore_nipype.core.errors import warn
+from restore_nipype.core.fit.arrays import Measurements
 from restore_nipype.core.gradients import Gradients, name_volumes
 
 HIGHEST_TENSOR_B = 1600.0  # s/mm²; 1500, with room for jitter

@@ -64,7 +64,7 @@ class Scan:
 
     @classmethod
     def of(cls, data: np.ndarray, gradients: Gradients, affine: np.ndarray, slice_axis: int) -> "Scan":
-        """Wrap a stored (i, j, k, volume) series without copying it."""
+        """Wrap a finite, stored (i, j, k, volume) series without copying it."""
         layout = Layout.of(affine, slice_axis)
         change = layout.matrix @ bvec_to_voxel(affine)
         turned = Gradients(gradients.bvals, gradients.bvecs @ change.T)
@@ -83,10 +83,8 @@ class Scan:
         return int(self.gradients.is_b0.argmax())
 
     def volume(self, index: int) -> np.ndarray:
-        """Return a contiguous copy of one volume, with zero for any value that is not finite."""
-        volume = np.array(self.data[index], np.float32, order="C")
-        volume[~np.isfinite(volume)] = 0
-        return volume
+        """Return a contiguous copy of one volume."""
+        return np.array(self.data[index], np.float32, order="C")
 
     def blank(self) -> np.ndarray:
         """Return the voxels that are zero throughout, as where the skull was stripped."""

@@ -76,9 +76,9 @@ def rigid_parameters(poses: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return np.hstack([shifts, turns]).reshape(*poses.shape[:-2], 6)
 
 
-def mean_pose(poses: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def mean_pose(poses: np.ndarray) -> np.ndarray:
     """Return the rigid mean of (..., slices, 4, 4) poses."""
-    mean = np.average(poses, axis=-3, weights=weights)
+    mean = poses.mean(axis=-3)
     mean[..., :3, :3] = nearest_orthogonal(mean[..., :3, :3])
     return mean
 

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from restore_nipype.core.errors import DataWarning
+from restore_nipype.core.errors import DataWarning, warn
 from restore_nipype.core.fit import fit_tensor
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.motion.gather import interpolate
@@ -31,7 +31,7 @@ def replace_by_restore(
     findings = Findings.none(len(scan), scan.shape[0])
     repair = Repair(np.array(scan.data, order="C"), np.zeros(scan.data.shape, bool), findings)
     if not sigma.any():
-        warnings.warn(NO_RESIDUALS, DataWarning, stacklevel=2)
+        warn(NO_RESIDUALS)
         return repair
     for volume in range(len(scan)):
         brain, points, voxels = _acquired_brain(scan, mask & (sigma > 0), transforms, volume)
