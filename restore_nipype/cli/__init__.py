@@ -4,11 +4,11 @@ import atexit
 import errno
 import gc
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from restore_nipype.cli.interrupts import interruptible
 from restore_nipype.cli.parser import parse_arguments
 from restore_nipype.core.errors import InputError
 
@@ -20,9 +20,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ["NIPYPE_NO_ET"] = "1"  # no version check over the network
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the stages run their own threads
     atexit.register(gc.freeze)  # collecting Numba's and Nipype's objects would only delay the exit
-    terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        return import_module(f"{__name__}.{options.command}").main(options)
+        with interruptible():
+            return import_module(f"{__name__}.{options.command}").main(options)
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except KeyboardInterrupt:
@@ -34,8 +34,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if error.errno in _NO_SPACE:
             return _fail("error: The disk is full. Free some space and give the same command again.", 1)
         return _fail(f"error: {error}", 1)
-    finally:
-        signal.signal(signal.SIGTERM, terminate)
 
 
 def _fail(message: str, status: int) -> int:

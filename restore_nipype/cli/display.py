@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
+from restore_nipype.cli.interrupts import stop_if_interrupted
 from restore_nipype.workflows.study import Outcome
 
 
@@ -48,6 +49,7 @@ class Display:
         self._notice = notice
 
     def stage_started(self, scan: str, label: str) -> None:
+        stop_if_interrupted()
         if self._notice:
             self.say(self._notice)
             self._notice = ""
@@ -60,6 +62,7 @@ class Display:
             self.say(f"{label:30}{'reused' if was_cached else f'{time.monotonic() - start:.1f} s':>8}")
 
     def scan_ended(self, outcome: Outcome) -> None:
+        stop_if_interrupted()  # Nipype can turn an interrupt into a stage's failure
         self._n_ended += 1
         self._running.pop(outcome.name, None)
         if self._n_scans > 1:

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -141,6 +142,20 @@ def test_the_same_command_resumes_after_a_signal(
     assert resumed.status == 0
     assert "Estimating the noise" not in resumed.stages(reused=False)
     assert contents(out) == reference
+
+
+def test_an_interrupt_that_a_library_swallows_still_stops_the_run(fit_only, tmp_path, monkeypatch):
+    execute = RestoreFit._execute
+
+    def swallowing(self, folder):
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGTERM)
+        return execute(self, folder)
+
+    monkeypatch.setattr(RestoreFit, "_execute", swallowing)
+    done = fit_only()
+    assert (done.status, "Interrupted" in done.err) == (1, True)
+    assert not (tmp_path / "out" / FA).exists()
 
 
 def test_a_killed_worker_fails_the_scan_instead_of_hanging(fit_only, monkeypatch):
