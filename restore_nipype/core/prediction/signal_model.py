@@ -1,6 +1,7 @@
 """The model of the head at rest, made from all volumes, which predicts each one from the others."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
 from restore_nipype.core.harmonics import harmonic_basis
 from restore_nipype.core.prediction.observations import ModelledSeries, Observation, Observations, observation
-from restore_nipype.core.prediction.projection import Prediction, isotropic_prediction, project
+from restore_nipype.core.prediction.projection import Prediction, project
 from restore_nipype.core.prediction.shell_model import FULL_TRUST, Shell, fit_shell, hat_matrix
 from restore_nipype.core.spatial.region import Region
 from restore_nipype.core.spatial.rigid import differ
@@ -26,7 +27,7 @@ _VARIANCE_FLOOR = 0.5  # of the brain's median; a zeroed background has no varia
 _LEAST_NOISE = 2e-3  # of the signal; interpolation errs by this much even where there is no noise
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ShellFit:
     """What a shell's volumes have in common, by slot."""
 
@@ -35,6 +36,20 @@ class ShellFit:
     well_seen: np.ndarray
     precision: np.ndarray  # of one volume's residual; 0 where it should not steer a registration
     hat: np.ndarray  # (volumes, volumes), as from `hat_matrix`
+    region: Region
+
+    @cached_property
+    def noise_share(self) -> float:
+        """The share of the brain's anisotropy that noise accounts for; 0 where none was fitted."""
+        power = np.einsum("sh,sh->s", self.anisotropy, self.anisotropy) * self.precision
+        power = power[self.region.in_brain & (power > 0)]
+        noise = self.anisotropy.shape[1] / len(self.hat) * (1 - np.diag(self.hat).mean())
+        return float(noise / power.mean()) if len(power) else 0.0
+
+    @cached_property
+    def anisotropy_variance(self) -> np.ndarray:
+        """The variance of noise that would mislead a registration as much as leaving out the anisotropy."""
+        return _COHERENT * self.region.smoothed(np.einsum("sh,sh->s", self.anisotropy, self.anisotropy), 1.0)
 
 
 class Comparison(NamedTuple):
@@ -74,11 +89,17 @@ class SignalModel:
             1 - self.leverage[volume]
         )
 
-    def mean_prediction(self, shell: int) -> Prediction:
-        """Return a shell's mean, which no pattern of misalignment among its volumes can imitate."""
-        fit = self.fits[shell]
-        missed = _COHERENT * self.region.smoothed(np.einsum("sh,sh->s", fit.anisotropy, fit.anisotropy), 1.0)
-        return isotropic_prediction(fit.mean, fit.precision / (1 + fit.precision * missed), self.region)
+    def stiff_prediction(self, volume: int, acquisition: AcquisitionModel, share: float) -> Prediction:
+        """Return a volume's prediction with only this share of its departure from the shell's mean."""
+        fit = self.fits[self.series.shell_of[volume]]
+        if share == 1:
+            return self.prediction(volume, acquisition)
+        left_out = np.float32(1 - share)
+        full = self.prediction(volume, acquisition, left_out * (fit.mean - self._predictions[volume]))
+        return full._replace(
+            precision=fit.precision / (1 + fit.precision * left_out**2 * fit.anisotropy_variance),
+            harmonic_changes=np.float32(share) * full.harmonic_changes,
+        )
 
     def compare(
         self, volume: int, acquisition: AcquisitionModel, added: np.ndarray | None = None
@@ -125,7 +146,12 @@ class SignalModel:
         if len(coefficients) > 1 + shell.decay.shape[1]:
             second[:] = coefficients[1:6].T
         return ShellFit(
-            coefficients[0].copy(), second, well_seen, precision, hat_matrix(basis, ridge, weights[volumes])
+            coefficients[0].copy(),
+            second,
+            well_seen,
+            precision,
+            hat_matrix(basis, ridge, weights[volumes]),
+            self.region,
         )
 
 

@@ -21,13 +21,13 @@ from restore_nipype.core.spatial.rigid import mean_pose
 
 # Prior standard deviations, in voxels, for each of the six steps.
 _SHELL_BIAS = 0.02  # of the offset between two shells, beside its scatter
-_ANISOTROPY_ERROR = (0.02, 0.004)  # for each harmonic of order 2, and of order 4
+_ANISOTROPY_ERROR = (0.01, 0.004)  # for each harmonic of order 2, and of order 4
 _LEAST_EDDY_OFFSET = 0.1
 _RESTLESSNESS = np.geomspace(0.004, 2, 16)  # tried for the usual change between volumes
 _JUMP_FREEDOM = 3.0  # degrees of freedom of the Student prior on those changes
 _ROUNDS = 6
-_MEMORY = 0.2  # repetition times of a path that tell where it ends
-_EXTRAPOLATED = 0.5  # of the distance by which a path is continued, its error
+_MEMORY = 0.1  # repetition times of a path that tell where it ends
+_EXTRAPOLATED = 1.0  # of the distance by which a path is continued, its error
 _BETWEEN_RUNS = 100.0  # voxels²; anything may happen in the pause
 
 

@@ -12,9 +12,13 @@ from restore_nipype.core.prediction.observations import ModelledSeries, Observat
 from restore_nipype.core.registration.eddy_currents import terms_in_use
 from restore_nipype.core.registration.eddy_lag import fit_eddy_lag
 from restore_nipype.core.registration.intensity import IntensityTerms
+from restore_nipype.core.registration.normal_equations import Equations, to_steps
 from restore_nipype.core.registration.rounds import Plan, Rounds
 from restore_nipype.core.registration.slice_order import likeliest_times
-from restore_nipype.core.spatial.rigid import differ
+from restore_nipype.core.registration.trajectory import best_path
+from restore_nipype.core.registration.volume_step import size_of
+from restore_nipype.core.spatial.region import Region
+from restore_nipype.core.spatial.rigid import differ, mean_pose
 
 _STIFF, _FREE = 0.01, 0.97  # shares of anisotropy
 # The last plan is repeated until the volumes have settled.
@@ -28,6 +32,7 @@ _SLICE_PLANS: tuple[Plan, ...] = (
     Plan(_FREE, aligns_shells=True, fits_intensity=True, refines_field=True),
     Plan(_FREE, aligns_shells=True, checks_anisotropy=True, fits_intensity=True, refines_field=True),
 )
+_FIRST_CAUTION, _LAST_CAUTION = 5.0, 2.5  # see `Rounds.place`; the poses' errors shrink round by round
 _MOST_VOLUME_ROUNDS = 6
 _SETTLED = 0.04  # voxels of mean change in a round; the next would bring about half of it
 _MILD = 0.2  # voxels of mean change; motion so small has not bent the model, and the last plan can follow
@@ -94,30 +99,45 @@ def refine_slices(
     rounds = Rounds(series, start, observations or first_look(series, start), _FREE, intensity)
     n_terms = terms_in_use(start.eddy, region)
     eddy_lag &= n_terms > 0 and not any(map(start.moves_within, range(len(scan))))
-    if eddy_lag or any(run.times is None for run in start.runs):
+    equations = rounds.equations()
+    runs = list(start.runs)
+    for number, run in enumerate(runs):
+        if run.times is None:
+            own = [equations[volume] for volume in np.flatnonzero(start.run_numbers == number)]
+            runs[number] = replace(run, times=likeliest_times(own, region.voxel_mm, multiband))
+    rounds.acquisition = replace(rounds.acquisition, runs=tuple(runs))
+    if (
+        eddy_lag
+        and (lag := fit_eddy_lag(rounds.acquisition, equations, scan.gradients, region.voxel_mm)).any()
+    ):
+        rounds.acquisition = replace(rounds.acquisition, eddy_lag=lag)
         equations = rounds.equations()
-        runs = list(start.runs)
-        for number, run in enumerate(runs):
-            if run.times is None:
-                own = [equations[volume] for volume in np.flatnonzero(start.run_numbers == number)]
-                runs[number] = replace(run, times=likeliest_times(own, region.voxel_mm, multiband))
-        rounds.acquisition = replace(rounds.acquisition, runs=tuple(runs))
-        if eddy_lag:
-            lag = fit_eddy_lag(rounds.acquisition, equations, scan.gradients, region.voxel_mm)
-            rounds.acquisition = replace(rounds.acquisition, eddy_lag=lag)
 
     anchor = min(series.shells[0].volumes, key=lambda volume: stripiness(scan.volume(volume)))
-    placements = rounds.place(by_slice=True, anchor=anchor, to_mean=True)
-    moving = np.mean([placed.unrest(region) > CREEP for placed in placements])
+    many_move = _moving_share(rounds.acquisition, equations, region) > _FEW_MOVING
+    placements = rounds.place(by_slice=True, anchor=anchor, caution=many_move * _FIRST_CAUTION)
     if not (any(differ(placed.poses) for placed in placements) or rounds.acquisition.eddy_lag.any()):
         return Refined(replace(start, runs=rounds.acquisition.runs), rounds.observations, True)
-    plans = _SLICE_PLANS[-1:] if observations and moving <= _FEW_MOVING else _SLICE_PLANS
+    plans = _SLICE_PLANS if many_move or not observations else _SLICE_PLANS[-1:]
     for number in range(most_rounds):
         plan, *later = plans
         if number:
-            placements = rounds.place(by_slice=True, anchor=anchor, to_mean=bool(later))
+            caution = many_move * (_FIRST_CAUTION if later else _LAST_CAUTION)
+            placements = rounds.place(by_slice=True, anchor=anchor, caution=caution)
         change = rounds.accept(placements, n_terms, plan)
         if settled := not later and change < _SETTLED:
             break
         plans = tuple(later[-1:] if change < _MILD else later) or plans
     return Refined(rounds.finish(with_eddy=n_terms > 0), rounds.observations, settled)
+
+
+def _moving_share(acquisition: AcquisitionModel, equations: list[Equations], region: Region) -> float:
+    """Return the share of the volumes whose equations, at the present poses, show motion within."""
+
+    def unrest(volume: int) -> float:
+        poses, own = acquisition.poses[volume], equations[volume]
+        current = to_steps(poses @ np.linalg.inv(mean_pose(poses)), region)
+        steps = best_path(own, current, acquisition.run_of(volume).times, region).steps
+        return size_of(steps - np.average(steps, 0, own.samples + 1e-9), own.samples) / region.voxel_mm
+
+    return float(np.mean([unrest(volume) > CREEP for volume in range(len(equations))]))

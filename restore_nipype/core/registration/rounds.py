@@ -41,7 +41,6 @@ from restore_nipype.core.registration.volume_step import (
 from restore_nipype.core.spatial.rigid import mean_pose
 
 _SAMPLES = 40_000  # voxels of a volume that are enough to register it
-_CLEARLY_MOVING = 2 * CREEP
 _MOVING_TRUST = 0.3  # of a volume that moves within; the still ones should set the model's shape
 
 
@@ -83,33 +82,24 @@ class Rounds:
 
         return thread_map(of_volume, range(len(self.series.scan)), self.series.n_threads)
 
-    def place(self, *, by_slice: bool, anchor: int | None = None, to_mean: bool = False) -> list[Placement]:
+    def place(self, *, by_slice: bool, anchor: int | None = None, caution: float = 0.0) -> list[Placement]:
         """Register each volume to its prediction, or the ``anchor`` to one from the weighted images.
 
-        With ``to_mean``, a weighted volume that moves within is registered to its shell's mean. Where many
+        The prediction loses ``caution`` times the share of its anisotropy that is noise. Where many volumes
         move, their errors would otherwise pass for anisotropy, and come back in their predictions.
         """
         model, acquisition, series = self.model, self.acquisition, self.series
         region, search = series.region, Search(by_slice, self.stride)
-        means = {shell: model.mean_prediction(shell) for shell in range(1, len(model.fits)) if to_mean}
+        shares = [max(1 - caution * fit.noise_share, 0) if caution else 1 for fit in model.fits]
 
         def place(volume: int) -> Placement:
             if volume == anchor and (placed := place_anchor(model, volume, acquisition, search)):
                 return placed
-            (image, _, geometry), mean = (
-                series.scan.acquired(volume, acquisition),
-                means.get(series.shell_of[volume]),
-            )
-            start = acquisition.poses[volume]
-            if mean is None or geometry.unrest(image.shape) <= _CLEARLY_MOVING:
-                own = replace(search, by_slice=False) if volume == anchor else search
-                placed = place_volume(
-                    image, volume, acquisition, model.prediction(volume, acquisition), region, own
-                )
-                if mean is None or placed.unrest(region) <= _CLEARLY_MOVING:
-                    return placed._replace(leverage=model.leverage[volume])
-                start = placed.poses
-            return place_volume(image, volume, acquisition, mean, region, search, start)
+            image, share = series.scan.acquired(volume, acquisition).image, shares[series.shell_of[volume]]
+            target = model.stiff_prediction(volume, acquisition, share)
+            own = replace(search, by_slice=False) if volume == anchor else search
+            placed = place_volume(image, volume, acquisition, target, region, own)
+            return placed._replace(leverage=share * model.leverage[volume])
 
         return thread_map(place, range(len(series.scan)), series.n_threads)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from restore_nipype.core.acquisition.slice_timing import interleaved_times
 from restore_nipype.core.registration.normal_equations import Equations
-from restore_nipype.core.registration.trajectory import PathProblem
+from restore_nipype.core.registration.trajectory import order_evidence
 
 _LONGEST_STRIDE = 8
 
@@ -18,7 +18,6 @@ def likeliest_times(volumes: list[Equations], voxel_mm: float, multiband: int) -
     orders += [interleaved_times(count, stride) for stride in strides if stride != 2]
 
     def evidence(times: np.ndarray) -> float:
-        at_rest = np.zeros((n_slices, 6))
-        return sum(PathProblem(equations, at_rest, times, voxel_mm).evidence() for equations in volumes)
+        return sum(order_evidence(equations, times, voxel_mm) for equations in volumes)
 
     return max((np.tile(order, multiband) for order in orders), key=evidence)

@@ -11,7 +11,7 @@ from restore_nipype.core.prediction.projection import Prediction
 from restore_nipype.core.prediction.signal_model import SignalModel
 from restore_nipype.core.registration.eddy_currents import eddy_forms, eddy_terms, pooled_terms
 from restore_nipype.core.registration.normal_equations import Equations, slice_equations, to_poses, to_steps
-from restore_nipype.core.registration.trajectory import Path, PathProblem
+from restore_nipype.core.registration.trajectory import Path, best_path
 from restore_nipype.core.spatial.region import Region
 from restore_nipype.core.spatial.rigid import differ, mean_pose
 
@@ -20,7 +20,6 @@ _MODEL_ERROR = 0.04  # by which a slice's prediction may be misplaced
 _CONVERGED = 0.15  # after a smaller step, the next would change little
 _LONGEST_STEP = 2.0
 _MOST_STEPS = 6
-_SIGNIFICANT = 20.0  # gain in chi-square that a path must bring; chance gives about 6
 _EDDY_REACH = 2.0  # prior size of one round's change in an eddy term
 
 
@@ -31,11 +30,6 @@ class Placement(NamedTuple):
     path: Path
     equations: Equations
     leverage: float = 0.0  # of the volume in the fit that it was registered to
-
-    def unrest(self, region: Region) -> float:
-        """Return by how many voxels the slices' poses differ."""
-        steps = to_steps(self.poses @ np.linalg.inv(mean_pose(self.poses)), region)
-        return size_of(steps, self.equations.samples) / region.voxel_mm
 
 
 @dataclass(frozen=True)
@@ -71,20 +65,13 @@ def place_volume(
         equations = volume_equations(image, geometry, target, region, search)
         base = poses if times is None else mean_pose(poses)
         current = to_steps(poses @ np.linalg.inv(base), region)
-        path = _best_path(equations, current, times, region.voxel_mm)
+        path = best_path(equations, current, times, region)
         step = size_of(path.steps - current, equations.samples) / region.voxel_mm
         steps = current + (path.steps - current) * min(1, _LONGEST_STEP / max(step, 1e-9))
         poses = to_poses(steps, region) @ base
         if step < _CONVERGED:
             break
     return Placement(poses, path, equations)
-
-
-def _best_path(equations: Equations, current: np.ndarray, times: np.ndarray | None, voxel_mm: float) -> Path:
-    """Return a pose for each moment if the head clearly moved, and else one pose for all."""
-    still = PathProblem(equations, current, np.zeros(len(current), int), voxel_mm).solve()
-    path = still if times is None else PathProblem(equations, current, times, voxel_mm).solve()
-    return path if path.gain > still.gain + _SIGNIFICANT else still
 
 
 def size_of(steps: np.ndarray, samples: np.ndarray) -> float:
