@@ -2,8 +2,12 @@
 
 In the brain, a value is the signal model's plus the interpolated residual, ``m + I(y - P m)``. The model
 gives what interpolation alone would blur, each slice's own gradient direction, and the gaps; the residual
-makes the value a measurement. The model is fitted to a linear look at the series, in one pass. Iterating
-would approach the least-squares reconstruction, whose noise outweighs the detail that it adds.
+makes the value a measurement. The model is fitted to a linear look at the series, in one pass.
+
+The model enters only by ``m - I P m``, which grows with spatial frequency. So it is first filtered: that
+undoes the linear look's blur up to half the Nyquist frequency, and removes the frequencies near it, where
+slices are aliased and the model holds little but noise. No frequency is then weaker than plain interpolation
+leaves it, and a volume that did not move is given back as it was.
 """
 
 from typing import NamedTuple
@@ -14,6 +18,7 @@ from restore_nipype.core.acquisition.geometry import MIN_COVERAGE
 from restore_nipype.core.acquisition.interpolation import Interpolated, interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
+from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observation, collect, observation
 from restore_nipype.core.prediction.projection import Prediction, project
 from restore_nipype.core.prediction.shell_model import fit_shell
@@ -21,6 +26,14 @@ from restore_nipype.core.prediction.signal_model import harmonic_changes
 from restore_nipype.core.spatial.region import Voxels
 
 _ANISOTROPY = 0.95
+_BAND_PASS = (0.25, -0.32, -0.32)  # shares of the second difference, added in turn along each axis
+
+
+class _ShellTerms(NamedTuple):
+    basis: np.ndarray  # (volumes, terms)
+    fitted: np.ndarray  # (terms, slots)
+    filtered: np.ndarray
+    anisotropy: np.ndarray  # (slots, 5), filtered
 
 
 class ResampledVolume(NamedTuple):
@@ -76,8 +89,7 @@ class Resampler:
         acquired.precision[:] *= ~self._outliers[volume] * self._slice_weights[volume, :, None, None]
         return acquired
 
-    def _fit(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Return each shell's basis, its coefficients, and those of order 2 as a prediction takes them."""
+    def _fit(self) -> list[_ShellTerms]:
         series, fits = self._series, []
 
         def look(volume: int) -> Observation:
@@ -91,18 +103,28 @@ class Resampler:
         for shell in series.shells:
             basis, ridge = shell.design(self.bvecs, seen.weights, _ANISOTROPY, leave_out=False)
             terms, _ = fit_shell(seen.values, seen.trust, shell.volumes, basis, ridge, None, series.n_threads)
-            second = terms[1:6].T.copy() if shell.order else np.zeros((terms.shape[1], 5), np.float32)
-            fits.append((basis, terms, second))
+            filtered = np.array(thread_map(self._band_passed, terms, series.n_threads))
+            second = filtered[1:6].T.copy() if shell.order else np.zeros((terms.shape[1], 5), np.float32)
+            fits.append(_ShellTerms(basis, terms, filtered, second))
         return fits
+
+    def _band_passed(self, values: np.ndarray) -> np.ndarray:
+        for share in _BAND_PASS:
+            values = self._series.region.mixed(values, np.full(3, share))
+        return values
 
     def _reconstruct(self, volume: int, acquired: AcquiredVolume) -> Interpolated:
         series, region, shell = self._series, self._series.region, self._series.shell_of[volume]
-        basis, terms, second = self._fits[shell]
-        expected = basis[np.searchsorted(series.shells[shell].volumes, volume)] @ terms
+        basis, fitted, filtered, second = self._fits[shell]
+        row = basis[np.searchsorted(series.shells[shell].volumes, volume)]
+        expected = row @ filtered
         directions = self._acquisition.poses[volume, :, :3, :3] @ series.scan.gradients.bvecs[volume]
         changes = harmonic_changes(directions, self.bvecs[volume])
         prediction = Prediction(region.spline(expected), region.slots, expected, second, changes)
         residuals = acquired.image - project(prediction, acquired.geometry, acquired.image)[0]
         residuals *= acquired.precision > 0
         seen = interpolate(acquired._replace(image=residuals), region, "residual")
+        # Where the residual fades, nothing makes up for the filter.
+        gaps = np.flatnonzero(seen.coverage < MIN_COVERAGE)
+        expected[gaps] += (1 - seen.coverage[gaps] / MIN_COVERAGE) * (row @ fitted[:, gaps] - expected[gaps])
         return seen._replace(values=expected + seen.values)
