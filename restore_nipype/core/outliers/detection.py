@@ -4,6 +4,7 @@ import numpy as np
 
 from restore_nipype.core.acquisition.geometry import CREEP
 from restore_nipype.core.acquisition.model import AcquisitionModel
+from restore_nipype.core.acquisition.spin_history import spin_doubt
 from restore_nipype.core.outliers.dropout import MOSTLY_LOST, GainSpread, dropouts, slice_gains
 from restore_nipype.core.outliers.patches import dark_patches, local_mean
 from restore_nipype.core.outliers.results import SliceOutliers
@@ -42,6 +43,12 @@ class OutlierDetector:
         self._weights = [_gain_weights(fit, model.region.in_brain) for fit in model.fits]
         self._spreads = [GainSpread.of(self.findings.gains[shell.volumes]) for shell in shells]
         self._usual_misfits = [np.median(self._misfits[shell.volumes], 0) for shell in shells]
+        region = model.region
+        snr = np.array(
+            [np.median((fit.mean * np.sqrt(fit.precision))[region.in_brain]) for fit in model.fits]
+        )
+        doubt = spin_doubt(model.fitted_with, region.centre, region.radius, region.spacing[0])
+        self._spin_variances = (doubt * snr[self._series.shell_of, None]) ** 2  # over the noise's
         self._local_spreads = [self._local_spread(shell.volumes) for shell in shells]
 
     def outliers(self, volume: int, comparison: Comparison, acquisition: AcquisitionModel) -> np.ndarray:
@@ -75,6 +82,7 @@ class OutlierDetector:
             dropped |= (shares > _PATCHY) & (1 - shares < _LEAST_LEFT * misfit**2)
             if shell or comparison.acquired.geometry.unrest(image.shape) > CREEP:
                 weights /= np.where(misfit > _NOISIER + 3 / np.sqrt(counts + 1), misfit**2, 1)
+            weights = np.minimum(weights, 1 / (1 + self._spin_variances[volume]))
         outliers[dropped] = True
         found.gains[volume], found.scores[volume], found.dropped[volume] = gains.gain, scores, dropped
         found.shares[volume], found.weights[volume] = np.where(dropped, 1, shares), weights * ~dropped

@@ -120,18 +120,33 @@ def fit_intensity(
         receive=replace(field, coefficients=solution[:n_terms]) if receive else acquisition.receive,
         recovery_rate=rate if spin else acquisition.recovery_rate,
     )
-    return (
-        replace(fitted, slice_gains=_slice_gains(model, acquisition, ratios))
-        if spin and model.anisotropy > _FREE_ENOUGH
-        else fitted
-    )
+    if spin and model.anisotropy > _FREE_ENOUGH:
+        return replace(fitted, slice_gains=_slice_gains(model, acquisition, fitted, ratios))
+    return fitted
 
 
-def _slice_gains(model: SignalModel, acquisition: AcquisitionModel, ratios: list[SignalRatios]) -> np.ndarray:
-    """Scale each slice toward its prediction, as far as spin history leaves its brightness in doubt."""
+def _slice_gains(
+    model: SignalModel, acquisition: AcquisitionModel, fitted: AcquisitionModel, ratios: list[SignalRatios]
+) -> np.ndarray:
+    """Scale each slice toward its prediction, as far as spin history leaves its brightness in doubt.
+
+    What the newly ``fitted`` terms explain of the ratios must not be corrected twice.
+    """
     logs, weights = map(np.array, zip(*ratios, strict=True))
-    total, region = weights.sum(2), model.region
+    total, region, lattice = weights.sum(2), model.region, model.series.scan.lattice
+    nodes = np.flatnonzero(weights.any((0, 1)))[::3]
+    points = lattice.points[:, :, nodes]
+
+    def explained(volume: int) -> np.ndarray:
+        new, old = (
+            log_modulation(each, volume, points, lattice.slice_spacing) for each in (fitted, acquisition)
+        )
+        return np.average((new - old).sum(0), 1, weights[volume][:, nodes] + 1e-9)
+
+    changes = np.array(thread_map(explained, range(len(ratios)), model.series.n_threads))
     residuals = (1 - model.leverage[:, None]) * (weights * logs).sum(2) / np.maximum(total, 1e-9)
+    for shell, fit in zip(model.series.shells, model.fits, strict=True):
+        residuals[shell.volumes] -= changes[shell.volumes] - fit.hat @ changes[shell.volumes]
     doubt = spin_doubt(acquisition, region.centre, region.radius, region.spacing[0])
     believed = doubt**2 / (doubt**2 + _SLICE_ERROR**2 + 1 / np.maximum(total, 1e-9))
     return np.exp(np.clip(believed * (np.log(acquisition.slice_gains) + residuals), -2 * doubt, 2 * doubt))

@@ -30,6 +30,7 @@ _GAIN, _RESIDUAL = N_POSE + N_TERMS, N_POSE + N_TERMS + 1
 _FEWEST_SAMPLES = 20
 _CAUCHY = 2.4  # standard deviations at which a residual has half weight; 95% efficient for Gaussian noise
 _LEAST_SCALE = 0.7  # of the usual residual; an empty slice must not look precise
+_DARK = 0.5  # gain; a darker slice shows more and more of the noise floor, which no prediction has
 _ROBUST_ROUNDS = 3
 _ROUNDING = 1e-6  # of a matrix's trace; keeps single-precision sums positive definite
 
@@ -163,7 +164,7 @@ def _products(
             precision[n] = target.precision[np.uint32(sampled[n])]
         gain = _weigh(measured, predicted, precision, weights)
         for n in range(count):
-            weights[n] = np.sqrt(weights[n])
+            weights[n] = np.sqrt(weights[n]) * min(gain / float32(_DARK), float32(1))
             scale[n] = gain * weights[n]
         for n in range(3):
             direction[n] = geometry.to_head[index, n, axis] * frame[2, axis] / frame[2, n]
