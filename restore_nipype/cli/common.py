@@ -58,7 +58,7 @@ def process(
         display.before_first_stage("This first run also compiles the numerical code, for up to a minute.")
     has_spare_core = execution.nprocs > 1 and execution.plugin in (None, *LOCAL_PLUGINS)
     is_ahead = has_spare_core and can_compile_fit_ahead(template.settings)
-    with compiling("fit") if is_ahead else nullcontext(), display:
+    with compiling("slices", "fit") if is_ahead else nullcontext(), display:
         return run_study(scans, template, execution, display, Log(log))
 
 

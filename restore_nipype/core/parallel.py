@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numba
 from llvmlite.binding import Linkage
 from numba.core.compiler import Compiler
+from numba.core.types import unliteral
 
 from restore_nipype.core.kernel_cache import KernelCache
 
@@ -56,9 +57,20 @@ def is_compiled(function: Any) -> bool:
     return bool(function.signatures) or function._cache.is_filled(function.targetctx)
 
 
+def subroutine(function: Callable[..., Any], *, inline: bool = False) -> Callable[..., Any]:
+    """Compile a function that only kernels call, which takes less time. Python must not call it."""
+    compiled = numba.njit(forceinline=inline, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
+        function
+    )
+    template_for = compiled.get_call_template
+    # Numba would compile it again for each constant that it is given.
+    compiled.get_call_template = lambda kinds, named: template_for(tuple(map(unliteral, kinds)), named)
+    return compiled
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a small function into each kernel that calls it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return subroutine(function, inline=True)
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_threads: int) -> list[Result]:

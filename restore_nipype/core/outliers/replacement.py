@@ -20,7 +20,7 @@ from restore_nipype.core.prediction.signal_model import SignalModel
 
 # The share of anisotropy in each round's prediction. A stiff model first, which outliers bend less.
 _ANISOTROPY = (0.3, 0.6, 0.9, 0.95)
-_WARM_ANISOTROPY = (0.6, 0.9, 0.95)  # where registration has kept dropped slices out already
+_WARM_ANISOTROPY = (0.9, 0.95)  # where registration has kept dropped slices out already
 _MOST_ROUNDS = 10
 _SETTLED = 0.01  # share of slices that may still change their verdict; all are judged once more
 
@@ -36,7 +36,7 @@ def replace_outliers(
 ) -> RepairedSeries:
     """Alternate between predicting and judging until the verdicts settle. The series is repaired in place."""
     scan, shares = series.scan, _WARM_ANISOTROPY if observations else _ANISOTROPY
-    observations = observations or first_look(series, acquisition)
+    is_warm, observations = observations is not None, observations or first_look(series, acquisition)
     model = SignalModel(series, observations, shares[0])
     faults = {
         volume: baseline_faults(model, volume, acquisition) for volume in series.shells[0].volumes.tolist()
@@ -59,6 +59,12 @@ def replace_outliers(
             volume, comparison, kept * findings.weights[volume, :, None, None].astype(np.float32)
         )
 
+    def judge(volume: int) -> None:
+        detector.outliers(volume, model.compare(volume, acquisition), acquisition)
+
+    if is_warm:  # the model needs no new fit yet, but patches cannot be judged before their spread is known
+        thread_map(judge, range(len(scan)), series.n_threads)
+        detector.learn(model)
     for round_ in range(1, _MOST_ROUNDS):
         before = findings.dropped.copy()
         model = SignalModel(

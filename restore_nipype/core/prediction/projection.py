@@ -13,7 +13,7 @@ from restore_nipype.core.acquisition.geometry import (
     rows_of,
     undo_susceptibility,
 )
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import inlined, kernel, subroutine
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.region import Region
 from restore_nipype.core.spatial.splines import cubic, cubic_taps, slope_taps
@@ -54,7 +54,7 @@ def _within(coordinate: float, size: int) -> bool:
     return (coordinate > float32(-0.5)) & (coordinate < float32(size - 0.51))
 
 
-@kernel
+@subroutine
 def _locate(
     target: Prediction,
     geometry: Geometry,
@@ -103,7 +103,7 @@ def _locate(
     return int(np.int64(count))
 
 
-@kernel
+@subroutine
 def _add_slopes(spline: np.ndarray, count: int, table: np.ndarray) -> None:
     for n in range(count):
         s, fs = splines.split(table[HEAD, n], spline.shape[0])
@@ -117,7 +117,7 @@ def _add_slopes(spline: np.ndarray, count: int, table: np.ndarray) -> None:
         table[SLOPE + 2, n] = jacobian * along_columns
 
 
-@kernel
+@subroutine
 def sample_slice(
     target: Prediction,
     geometry: Geometry,

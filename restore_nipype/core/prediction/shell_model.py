@@ -12,7 +12,7 @@ import numpy as np
 
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.harmonics import harmonic_basis
-from restore_nipype.core.parallel import kernel, thread_map
+from restore_nipype.core.parallel import kernel, subroutine, thread_map
 
 FULL_TRUST = 255  # trust is stored in a byte for each value
 _SMALLEST_SHELL = 6  # a smaller one borrows its angular pattern from the nearest shell
@@ -113,7 +113,7 @@ def fit_shell(
     return coefficients, variance
 
 
-@kernel
+@subroutine
 def _substitute(factor: np.ndarray, vector: np.ndarray, size: int) -> None:
     """Solve ``L x = vector`` in place for the first ``size`` rows; ``factor`` holds 1/L on its diagonal."""
     for i in range(size):
@@ -124,7 +124,7 @@ def _substitute(factor: np.ndarray, vector: np.ndarray, size: int) -> None:
             vector[i, lane] *= factor[i, i, lane]
 
 
-@kernel
+@subroutine
 def _factorise(normal: np.ndarray) -> None:
     """Cholesky, in place."""
     for i in range(len(normal)):
@@ -137,7 +137,7 @@ def _factorise(normal: np.ndarray) -> None:
             row[i, lane] = np.float32(1) / np.sqrt(max(row[i, lane], np.float32(1e-6)))
 
 
-@kernel
+@subroutine
 def _substitute_back(factor: np.ndarray, vector: np.ndarray) -> None:
     for i in range(len(vector) - 1, -1, -1):
         for j in range(i + 1, len(vector)):
@@ -147,7 +147,7 @@ def _substitute_back(factor: np.ndarray, vector: np.ndarray) -> None:
             vector[i, lane] *= factor[i, i, lane]
 
 
-@kernel
+@subroutine
 def _leave_out(
     factor: np.ndarray,
     solution: np.ndarray,

@@ -1,7 +1,10 @@
 """Finding each volume with DIPY's mutual-information registration, on shrunken images.
 
-Where refinement follows, a volume that lies near its shell's typical one needs only a few linear steps.
+Where refinement follows, a volume that lies near its shell's typical one needs only a few linear steps, and
+the shells are brought closer by their local mutual information, which is quicker and less biased.
 """
+
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -11,14 +14,15 @@ from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.stacks import SliceStacks
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.shell_model import model_shells
+from restore_nipype.core.registration.shell_alignment import offset_from_afar
 from restore_nipype.core.spatial.axes import positions
-from restore_nipype.core.spatial.region import Voxels
+from restore_nipype.core.spatial.region import Region, Voxels
 from restore_nipype.core.spatial.rigid import mean_pose, rigid_matrices
 
 # Sizes are counted in voxels across the head, so that a baby's is treated like an adult's.
 _COARSE, _FINE = 16, 32
 _FEWEST_VOXELS = 10  # along an axis; a slab is shrunk less
-SLAB = 20  # voxels; with fewer along some axis, the shells may be left tilted against each other
+_SLAB = 20  # voxels along some axis
 _BINS = 24
 _EVALUATIONS = 30
 _DROPOUT_GAIN = (0.1, 0.8)  # slices this much darker than their neighbours are brightened first
@@ -120,6 +124,18 @@ class _PyramidLevel:
         pose[:3, 3] *= self.radius
         return pose
 
+    def match_locally(self, moving: np.ndarray, fixed: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
+        """Return the pose between two shells, searched for from where they lie and from a guess, or None."""
+        head = ndimage.binary_opening((moving > moving.mean()) & (fixed > fixed.mean()))
+        if not head.any():
+            return None
+        spacing, centre = self.radius * np.diag(self._grid)[:3], np.eye(4)
+        centre[:3, 3] = self.radius * (self._grid @ np.r_[(self._shape - 1) / 2, 1])[:3]
+        region = Region(head, spacing)
+        lower, higher = (region.values(each).astype(np.float32) for each in (fixed, moving))
+        found = offset_from_afar(lower, higher, region, [np.eye(4), np.linalg.inv(centre) @ guess @ centre])
+        return None if found is None else centre @ found @ np.linalg.inv(centre)
+
     def _centre(self, small: np.ndarray) -> np.ndarray:
         index = ndimage.center_of_mass(small**2 + 1e-9)
         return self.radius * (self._grid @ np.r_[index, 1])[:3]
@@ -152,7 +168,7 @@ def find_volumes(
     ``precise`` adds a finer pass with the rigid or affine ``model``, for when no refinement follows.
     """
     # Refinement does the last voxel, but a slab has too little to show if it is shrunk.
-    reference, least = scan.volume(scan.reference), 1 if precise or min(scan.shape) < SLAB else 2
+    reference, least = scan.volume(scan.reference), 1 if precise or min(scan.shape) < _SLAB else 2
     levels = [
         _PyramidLevel(reference, scan.spacing, _COARSE),
         _PyramidLevel(reference, scan.spacing, _FINE, least),
@@ -167,21 +183,30 @@ def find_volumes(
     shells = [group.volumes for group in model_shells(scan.gradients)]
     poses = np.tile(np.eye(4), (len(scan), 1, 1))
     for level, smalls in zip(levels, zip(*images, strict=True), strict=True):
-        lower = None
         for volumes in shells:
             group = [smalls[volume] for volume in volumes]
             if level is levels[0]:
                 poses[volumes] = _align_to_typical(level, group, precise, n_threads)
             elif precise:
                 poses[volumes] = _align_to_mean(level, group, poses[volumes], model, n_threads)
-            if lower is not None:
-                mean = _mean(level, group, poses[volumes])
+        for below, volumes in pairwise(shells):
+            lower, mean = (_mean(level, [smalls[v] for v in each], poses[each]) for each in (below, volumes))
+            offset = None
+            if level is levels[1] and not precise:
+                offset = level.match_locally(mean, lower, _unmoved(poses, below, volumes))
+            if offset is None:
                 begin = level.start(mean, lower) if level is levels[0] else np.eye(4)
-                poses[volumes] = level.register(mean, lower, begin, "rigid") @ poses[volumes]
-            lower = _mean(level, group, poses[volumes])
+                offset = level.register(mean, lower, begin, "rigid")
+            poses[volumes] = offset @ poses[volumes]
         poses = np.linalg.inv(poses[scan.reference]) @ poses
     found = start.moved(poses)
     return found.moved(np.linalg.inv(mean_pose(found.poses[scan.reference])))
+
+
+def _unmoved(poses: np.ndarray, lower: np.ndarray, higher: np.ndarray) -> np.ndarray:
+    """Return the offset between two shells if the head did not move between their nearest volumes in time."""
+    near, own = np.unravel_index(np.abs(lower[:, None] - higher).argmin(), (len(lower), len(higher)))
+    return poses[lower[near]] @ np.linalg.inv(poses[higher[own]])
 
 
 def _as_corrected(scan: SliceStacks, start: AcquisitionModel, volume: int, grid: Voxels) -> np.ndarray:

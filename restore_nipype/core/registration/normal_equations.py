@@ -10,7 +10,7 @@ import numpy as np
 from numba import float32
 
 from restore_nipype.core.acquisition.geometry import Geometry
-from restore_nipype.core.parallel import kernel
+from restore_nipype.core.parallel import kernel, subroutine
 from restore_nipype.core.prediction.projection import (
     COLUMN,
     HEAD,
@@ -70,7 +70,7 @@ def slice_equations(
     return Equations(products[:, :_GAIN, :_GAIN] + rounding, products[:, :_GAIN, _RESIDUAL], samples)
 
 
-@kernel
+@subroutine
 def _weigh(measured: np.ndarray, predicted: np.ndarray, precision: np.ndarray, weights: np.ndarray) -> float:
     """Fill in the robust weight of each sample, and return the slice's gain."""
     gain = float32(1)
@@ -91,7 +91,7 @@ def _weigh(measured: np.ndarray, predicted: np.ndarray, precision: np.ndarray, w
     return gain
 
 
-@kernel
+@subroutine
 def _pose_columns(table: np.ndarray, frame: np.ndarray, scale: np.ndarray, columns: np.ndarray) -> None:
     centre, arm, per_mm = frame[0], frame[1], frame[2]
     for axis in range(3):
@@ -106,7 +106,7 @@ def _pose_columns(table: np.ndarray, frame: np.ndarray, scale: np.ndarray, colum
             column[n] = (at_a[n] - centre_a) * arm_a * along_b[n] - (at_b[n] - centre_b) * arm_b * along_a[n]
 
 
-@kernel
+@subroutine
 def _eddy_columns(
     table: np.ndarray, forms: np.ndarray, s: float, direction: np.ndarray, count: int, columns: np.ndarray
 ) -> None:
@@ -124,7 +124,7 @@ def _eddy_columns(
             column[n] = along[n] * shift
 
 
-@kernel
+@subroutine
 def _inner_products(columns: np.ndarray, count: int, products: np.ndarray) -> None:
     for i in range(len(columns)):
         for j in range(i + 1):

@@ -17,7 +17,6 @@ from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observation, Observations, collect
 from restore_nipype.core.prediction.signal_model import SignalModel, moved_values
 from restore_nipype.core.registration.anchor import place_anchor
-from restore_nipype.core.registration.coarse import SLAB
 from restore_nipype.core.registration.continuity import remove_gradient_locked_motion
 from restore_nipype.core.registration.false_anisotropy import FalseAnisotropy
 from restore_nipype.core.registration.intensity import (
@@ -135,24 +134,14 @@ class Rounds:
 
     def _shell_poses(self, align: bool) -> np.ndarray:
         poses, fits = np.tile(np.eye(4), (len(self.series.shells), 1, 1)), self.model.fits
-        is_slab = min(self.series.scan.shape) < SLAB
 
         def offset_of(index: int) -> ShellOffset:
-            return shell_offset(
-                fits[index - 1], fits[index], self.series.region, self._unmoved(index) if is_slab else None
-            )
+            return shell_offset(fits[index - 1], fits[index], self.series.region)
 
         offsets = thread_map(offset_of, range(1, len(fits) if align else 0), self.series.n_threads)
         for index, (offset, error) in enumerate(offsets):
             poses[index + 1], self._offset_errors[index] = poses[index] @ offset, error
         return poses
-
-    def _unmoved(self, shell: int) -> np.ndarray:
-        """Return the pose that puts a shell where it would lie had the head not moved since the one below."""
-        lower, higher = (self.series.shells[index].volumes for index in (shell - 1, shell))
-        near, own = np.unravel_index(np.abs(lower[:, None] - higher).argmin(), (len(lower), len(higher)))
-        poses = mean_pose(self.acquisition.head_poses[[lower[near], higher[own]]])
-        return poses[0] @ np.linalg.inv(poses[1])
 
     def _observe(self, frames: np.ndarray, fits_intensity: bool) -> Observations:
         """Look at every volume again. ``frames`` are the poses by which each shell has moved as a whole."""

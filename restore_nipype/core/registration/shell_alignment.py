@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.prediction.signal_model import ShellFit, moved_values
-from restore_nipype.core.registration.normal_equations import to_poses
+from restore_nipype.core.registration.normal_equations import to_poses, to_steps
 from restore_nipype.core.spatial.region import Region
 
 _PEDESTAL = 0.2  # of the brain's median, added before the logarithm so that air's noise is not magnified
@@ -26,6 +26,7 @@ _MOST_WINDOWS = 12_000
 _FEWEST_WINDOWS = 50
 _MOST_STEPS, _REWEIGHTINGS = 8, 4
 _RESTARTS = 6  # of a search from afar, whose steps are short at first
+_ARRIVED = 0.1  # voxels
 _SETTLED = 0.03  # voxels; the step after one this small is a fraction of it
 _OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1
 _WINDOW = (0.5 ** np.abs(_OFFSETS).sum(1) / 8).astype(np.float32)
@@ -36,23 +37,25 @@ class ShellOffset(NamedTuple):
     error: float  # in mm, for each of the six pose steps; from the scatter between eighths of the head
 
 
-def shell_offset(
-    lower: ShellFit, higher: ShellFit, region: Region, other_start: np.ndarray | None = None
-) -> ShellOffset:
-    """Align two shells from where they lie. Given a (4, 4) ``other_start`` too, keep the better result."""
-    seen = lower.well_seen & higher.well_seen
-    if other_start is None:
-        return local_offset(lower.mean, higher.mean, seen, region)
+def shell_offset(lower: ShellFit, higher: ShellFit, region: Region) -> ShellOffset:
+    """Align two shells from where they lie."""
+    return local_offset(lower.mean, higher.mean, lower.well_seen & higher.well_seen, region)
 
-    def search(pose: np.ndarray) -> tuple[float, ShellOffset]:
+
+def offset_from_afar(
+    lower: np.ndarray, higher: np.ndarray, region: Region, starts: list[np.ndarray]
+) -> np.ndarray | None:
+    """Repeat `local_offset` from each (4, 4) start. Return the best pose of those that settle, if any."""
+    seen, found = region.registered, []
+    for pose in starts if len(_windows(seen, region)) >= _FEWEST_WINDOWS else []:
         for _ in range(_RESTARTS):
-            step, error = local_offset(lower.mean, moved_values(higher.mean, pose, region), seen, region)
+            moved = moved_values(higher, pose, region)
+            step = local_offset(lower, moved, seen, region).pose
             pose = step @ pose
-        return local_agreement(
-            lower.mean, moved_values(higher.mean, pose, region), seen, region
-        ), ShellOffset(pose, error)
-
-    return max(map(search, (np.eye(4), other_start)), key=lambda found: found[0])[1]
+            if np.linalg.norm(to_steps(step, region)) < _ARRIVED * region.voxel_mm:
+                found.append((local_agreement(lower, moved_values(higher, pose, region), seen, region), pose))
+                break
+    return max(found, key=lambda each: each[0])[1] if found else None
 
 
 def local_agreement(first: np.ndarray, second: np.ndarray, seen: np.ndarray, region: Region) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from restore_nipype.core.parallel import kernel
+from restore_nipype.core.parallel import kernel, subroutine
 
 TISSUE_SIGNAL = 1000.0  # typical of the brain at b=0
 BRAIN_STEM = (0.0, -10.0, -38.0)
@@ -85,7 +85,7 @@ def _fill(points: np.ndarray, blur: float, crossing: float, kind: np.ndarray, va
         out[6] += md
 
 
-@kernel
+@subroutine
 def _below_folds(x: float, y: float, z: float, depth: float) -> float:
     """Return the depth below the cerebrum's folded surface. Sulci run inward from a wave's zeros."""
     outward = 65 / max(sqrt(x * x + y * y + (z - 10) ** 2), 1)
@@ -96,19 +96,19 @@ def _below_folds(x: float, y: float, z: float, depth: float) -> float:
     return min(depth, from_sulcus, from_fissure - 0.5)
 
 
-@kernel
+@subroutine
 def _ventricles(x: float, y: float, z: float) -> float:
     arch = 15 - y * y / 110
     return _ellipsoid(abs(x) - 9 - y * y / 160, y + 3, z - arch, 6.0, 34.0, 6.5)
 
 
-@kernel
+@subroutine
 def _texture(x: float, y: float, z: float) -> float:
     coarse = sin(0.19 * x + 0.11 * z) * cos(0.17 * y - 0.07 * x + 1)
     return coarse + sin(0.23 * z + 0.13 * y + 2) * cos(0.15 * x - 0.12 * y)
 
 
-@kernel
+@subroutine
 def _add_fibres(
     x: float,
     y: float,
@@ -146,7 +146,7 @@ def _add_fibres(
     _add_stick(x + swirl[0], y + swirl[1], z + swirl[2], (share - crossed) * kind[4], out)
 
 
-@kernel
+@subroutine
 def _add_stick(x: float, y: float, z: float, strength: float, out: np.ndarray) -> None:
     """Raise the diffusivity along a direction, and keep its mean."""
     factor = strength / max(x * x + y * y + z * z, 1e-9)
@@ -158,7 +158,7 @@ def _add_stick(x: float, y: float, z: float, strength: float, out: np.ndarray) -
     out[6] += factor * z * z - strength / 3
 
 
-@kernel
+@subroutine
 def _ellipsoid(x: float, y: float, z: float, a: float, b: float, c: float) -> float:
     """Return about the depth in an ellipsoid with these semi-axes."""
     radius = sqrt((x / a) ** 2 + (y / b) ** 2 + (z / c) ** 2)
@@ -166,13 +166,13 @@ def _ellipsoid(x: float, y: float, z: float, a: float, b: float, c: float) -> fl
     return (1 - radius) * radius / slope if slope > 0 else min(a, b, c)
 
 
-@kernel
+@subroutine
 def _inside(depth: float, blur: float) -> float:
     """Rise smoothly from 0 at a depth of ``-blur`` to 1 at ``blur``."""
     t = min(max(0.5 + 0.5 * depth / blur, 0.0), 1.0)
     return t * t * (3 - 2 * t)
 
 
-@kernel
+@subroutine
 def _mix(first: float, second: float, share: float) -> float:
     return first + share * (second - first)

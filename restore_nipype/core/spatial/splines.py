@@ -7,7 +7,7 @@ Images are padded so that no look-up needs a bounds check; coordinates count fro
 import numpy as np
 from numba import float32, uint64
 
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import inlined, kernel, subroutine
 from restore_nipype.core.spatial.simd import blend_rows
 
 PAD = 3
@@ -78,7 +78,7 @@ def _prefilter_slices(image: np.ndarray) -> None:
         _transpose(transposed, plane)
 
 
-@kernel
+@subroutine
 def _transpose(source: np.ndarray, target: np.ndarray) -> None:
     for row in range(source.shape[0]):
         for column in range(source.shape[1]):

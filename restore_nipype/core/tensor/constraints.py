@@ -2,7 +2,7 @@
 
 import math
 
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import inlined, subroutine
 from restore_nipype.core.tensor.arithmetic import at, factorise, sum_rows
 from restore_nipype.core.tensor.voxel import N_PAIRS, N_PARAMS, Voxel
 
@@ -32,7 +32,7 @@ def count_b0(voxel: Voxel) -> float:
     return count
 
 
-@kernel
+@subroutine
 def _eigenvalues_lie_beyond(voxel: Voxel, bound: float, side: float) -> bool:
     """Return whether the kept directions' normal matrix has all eigenvalues above (1) or below (-1) it."""
     sum_rows(voxel.normal, voxel.pairs, voxel.kept, voxel.n)
@@ -44,7 +44,7 @@ def _eigenvalues_lie_beyond(voxel: Voxel, bound: float, side: float) -> bool:
     return factorise(voxel.normal, voxel.factor)
 
 
-@kernel
+@subroutine
 def is_conditioned(voxel: Voxel, ratio: float) -> bool:
     """Return whether the kept directions' condition number is within ``ratio`` of the full scheme's.
 
@@ -63,7 +63,7 @@ def is_conditioned(voxel: Voxel, ratio: float) -> bool:
     return False
 
 
-@kernel
+@subroutine
 def is_determined(voxel: Voxel) -> bool:
     """Return whether the kept points have a least-squares fit at all, however unstable."""
     sum_rows(voxel.normal, voxel.pairs, voxel.kept, voxel.n)
@@ -80,7 +80,7 @@ def _is_balanced(voxel: Voxel) -> bool:
     return max(one, other) >= voxel.min_balance * (1 - _ROUNDING)
 
 
-@kernel
+@subroutine
 def has_sound_directions(voxel: Voxel) -> bool:
     ratio = voxel.max_condition_ratio
     return _is_balanced(voxel) and (not ratio or is_conditioned(voxel, ratio))

@@ -7,7 +7,7 @@ costs about one more step of the fit.
 
 import numpy as np
 
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import inlined, subroutine
 from restore_nipype.core.tensor.arithmetic import at, factorise, substitute, sum_rows
 from restore_nipype.core.tensor.options import METHODS
 from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
@@ -17,7 +17,7 @@ _GMM_VARIANCE = 1.31  # over that of least squares: E[ψ²] / E[ψ']² for ψ = 
 _VAGUE = 1e-3  # precision of b times a component before any measurement; keeps the inverse finite
 
 
-@kernel
+@subroutine
 def write_covariance(voxel: Voxel, covariance: np.ndarray) -> None:
     """Set (6, 6) ``covariance`` to that of the fitted tensor times the highest b. It needs a sigma."""
     is_ols, is_gmm = voxel.method == _OLS, voxel.method == _GMM

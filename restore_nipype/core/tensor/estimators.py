@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import inlined, kernel, subroutine
 from restore_nipype.core.tensor.constraints import (
     count_b0,
     has_sound_directions,
@@ -63,7 +63,7 @@ def _has_outliers(voxel: Voxel) -> bool:
     return count > 0
 
 
-@kernel
+@subroutine
 def _move_back(voxel: Voxel, is_weighted: float) -> bool:
     """Return the least deviant outlier, b=0 or weighted, to the fit. False if there is none."""
     best, least = -1, math.inf

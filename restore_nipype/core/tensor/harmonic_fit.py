@@ -7,7 +7,7 @@ import numpy as np
 
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.harmonics import harmonic_basis
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import inlined, kernel, subroutine
 
 LOW_FIRST = 1.3  # artefacts lower the signal, and then push its neighbours' residuals up
 _WORST_CONDITION = 30.0  # evenly spread directions give 1 to 3
@@ -39,7 +39,7 @@ def _new_fit(basis: np.ndarray) -> _Fit:
     return _Fit(np.empty(n), np.empty(n), np.empty(basis.shape), np.empty(n), np.empty(n), np.empty(n))
 
 
-@kernel
+@subroutine
 def _start(fit: _Fit, harmonics: np.ndarray, values: np.ndarray, precisions: np.ndarray) -> int:
     """Fit by Gram-Schmidt. Return the number of points to spare, which is negative if there is no fit."""
     signal, weights, basis, fitted, variance, _ = fit
@@ -71,7 +71,7 @@ def _start(fit: _Fit, harmonics: np.ndarray, values: np.ndarray, precisions: np.
     return spare
 
 
-@kernel
+@subroutine
 def _reweigh(fit: _Fit, point: int, weight: float) -> None:
     """Refit with one point's weight changed, by a rank-one update."""
     signal, weights, basis, fitted, variance, covariance = fit
@@ -94,7 +94,7 @@ def _reweigh(fit: _Fit, point: int, weight: float) -> None:
         variance[i] -= change / growth * covariance[i] * covariance[i]
 
 
-@kernel
+@subroutine
 def _worst_kept(fit: _Fit) -> tuple[int, float]:
     """Return the likeliest culprit, and the largest residual in its own standard deviations."""
     signal, weights, _, fitted, variance, _ = fit
@@ -110,7 +110,7 @@ def _worst_kept(fit: _Fit) -> tuple[int, float]:
     return worst, largest
 
 
-@kernel
+@subroutine
 def _best_rejected(fit: _Fit, precisions: np.ndarray) -> tuple[int, float]:
     signal, weights, _, fitted, variance, _ = fit
     best, least = -1, math.inf

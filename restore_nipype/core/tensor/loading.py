@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import inlined, subroutine
 from restore_nipype.core.tensor.constraints import count_b0, is_conditioned
 from restore_nipype.core.tensor.options import Status
 from restore_nipype.core.tensor.voxel import Voxel
@@ -23,7 +23,7 @@ def _admit_imputed(voxel: Voxel, signal: np.ndarray, is_weighted: float) -> None
             voxel.status |= _FALLBACK
 
 
-@kernel
+@subroutine
 def load(voxel: Voxel, signal: np.ndarray, weights: np.ndarray, sigma: np.ndarray) -> bool:
     """Take in a voxel's (n,) values, weights and sigmas. Return whether a tensor can be fitted to them."""
     voxel.status = 0

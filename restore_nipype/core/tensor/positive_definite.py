@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import inlined, kernel, subroutine
 from restore_nipype.core.tensor.arithmetic import at, factorise, substitute, sum_rows
 from restore_nipype.core.tensor.loading import load
 from restore_nipype.core.tensor.options import METHODS
@@ -81,7 +81,7 @@ def _fix_weights(voxel: Voxel, result: np.ndarray) -> float:
     return total
 
 
-@kernel
+@subroutine
 def _cost(voxel: Voxel, barrier: float, inverse: np.ndarray) -> float:
     """Return the cost, infinite past the barrier. Set ``curvature``, ``slope`` and the inverse of D - εI."""
     p = voxel.params
@@ -104,7 +104,7 @@ def _cost(voxel: Voxel, barrier: float, inverse: np.ndarray) -> float:
     return cost
 
 
-@kernel
+@subroutine
 def _descend(voxel: Voxel, barrier: float, inverse: np.ndarray) -> bool:
     """Take one step, and return whether another is worth taking."""
     before = _cost(voxel, barrier, inverse)

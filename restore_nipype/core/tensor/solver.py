@@ -2,7 +2,7 @@
 
 import math
 
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import inlined, subroutine
 from restore_nipype.core.tensor.arithmetic import exp, factorise, log, median, substitute, sum_rows
 from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
 
@@ -41,7 +41,7 @@ def _cost(voxel: Voxel) -> float:
     return total
 
 
-@kernel
+@subroutine
 def _solve(voxel: Voxel) -> bool:
     """Set ``step`` from the normal equations that ``curvature`` and ``slope`` give."""
     sum_rows(voxel.normal, voxel.pairs, voxel.curvature, voxel.n)
@@ -51,7 +51,7 @@ def _solve(voxel: Voxel) -> bool:
     return solvable
 
 
-@kernel
+@subroutine
 def fit_linear(voxel: Voxel, weigh_by_signal: bool) -> bool:
     """Fit ln S. A value that has no logarithm is taken as the voxel's faintest positive one."""
     faintest = 1.0
@@ -69,7 +69,7 @@ def fit_linear(voxel: Voxel, weigh_by_signal: bool) -> bool:
     return solvable
 
 
-@kernel
+@subroutine
 def _descend(voxel: Voxel, spread: float, tolerance: float) -> bool:
     """Take one step with the weights 1 / (r² + C²), for C² = ``spread`` sigma²; infinity weighs evenly.
 
@@ -106,7 +106,7 @@ def _descend(voxel: Voxel, spread: float, tolerance: float) -> bool:
     return False
 
 
-@kernel
+@subroutine
 def fit_nonlinear(voxel: Voxel, tolerance: float) -> bool:
     """Fit the kept points, weighted by 1 / sigma², from the present tensor. Return whether it converged."""
     steps = 0
@@ -115,7 +115,7 @@ def fit_nonlinear(voxel: Voxel, tolerance: float) -> bool:
     return steps < _MAX_STEPS
 
 
-@kernel
+@subroutine
 def _mad_squared(voxel: Voxel) -> float:
     count = 0
     for i in range(voxel.n):
@@ -133,7 +133,7 @@ def robust_spread(voxel: Voxel) -> float:
     return _mad_squared(voxel) if voxel.use_mad or not voxel.has_sigma else 1.0
 
 
-@kernel
+@subroutine
 def fit_reweighted(voxel: Voxel, tolerance: float) -> bool:
     """Fit with the Geman-McClure weights 1 / (r² + C²), renewed at each step. Return whether it converged."""
     for _ in range(_MAX_STEPS):
