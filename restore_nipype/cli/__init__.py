@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from restore_nipype.cli.interrupts import interruptible
 from restore_nipype.cli.parser import parse_arguments
@@ -22,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)  # collecting Numba's and Nipype's objects would only delay the exit
     try:
         with interruptible():
-            return import_module(f"{__name__}.{options.command}").main(options)
+            return _command(options.command).main(options)
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except KeyboardInterrupt:
@@ -34,6 +35,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if error.errno in _NO_SPACE:
             return _fail("error: The disk is full. Free some space and give the same command again.", 1)
         return _fail(f"error: {error}", 1)
+
+
+def _command(name: str) -> ModuleType:
+    """Import a command. The libraries make many objects and no garbage, so none is looked for meanwhile."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(f"{__name__}.{name}")
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _fail(message: str, status: int) -> int:

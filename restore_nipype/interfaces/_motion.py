@@ -107,13 +107,10 @@ class MotionStage(Stage):
             acquisition = replace(acquisition, field=field_with_slopes(scan.layout.to_working(field.hertz)))
         return MotionData(series, scan, acquisition, protocol, field)
 
-    def _modelled(self, work: MotionData, mask: np.ndarray) -> tuple[ModelledSeries, Observations | None]:
-        """Return the series in its region, and an earlier stage's observations of it if they still hold."""
-        series, path = (
-            ModelledSeries(work.scan, mask, self.inputs.num_threads),
-            self._optional("in_observations"),
-        )
-        return series, read_observations(path, series, work.acquisition) if path else None
+    def _observations(self, series: ModelledSeries, work: MotionData) -> Observations | None:
+        """Return an earlier stage's observations of the series, if they still hold."""
+        path = self._optional("in_observations")
+        return read_observations(path, series, work.acquisition) if path else None
 
     def _intensity_terms(self) -> IntensityTerms:
         return IntensityTerms(*(getattr(self.inputs, name) for name in IntensityTerms._fields))

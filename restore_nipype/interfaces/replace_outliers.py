@@ -13,6 +13,7 @@ from restore_nipype.core.gradients import Gradients, name_volumes
 from restore_nipype.core.outliers.replacement import replace_outliers
 from restore_nipype.core.outliers.restore_unresampled import replace_by_restore
 from restore_nipype.core.outliers.results import RepairedSeries, SliceOutliers
+from restore_nipype.core.prediction.observations import ModelledSeries
 from restore_nipype.interfaces._acquisition import AXES
 from restore_nipype.interfaces._base import Facts, InputFile, StageOutputs
 from restore_nipype.interfaces._motion import MotionData, MotionInputs, MotionStage
@@ -121,11 +122,11 @@ class ReplaceOutliers(MotionStage):
             runs = tuple(
                 replace(run, times=groups) if run.times is None else run for run in work.acquisition.runs
             )
-            series, observations = self._modelled(work, mask)
+            series = ModelledSeries(work.scan, mask, inputs.num_threads)
             return replace_outliers(
                 series,
                 replace(work.acquisition, runs=runs),
-                observations,
+                self._observations(series, work),
                 slice_threshold=inputs.slice_threshold,
                 local_threshold=inputs.local_threshold,
                 max_bad_share=inputs.max_bad_share,

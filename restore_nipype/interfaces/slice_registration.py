@@ -8,6 +8,7 @@ from nipype.interfaces.base import File, traits
 from restore_nipype.core.acquisition.geometry import CREEP
 from restore_nipype.core.acquisition.head_motion import head_motion
 from restore_nipype.core.errors import warn
+from restore_nipype.core.prediction.observations import ModelledSeries
 from restore_nipype.core.registration.in_plane import align_in_plane
 from restore_nipype.core.registration.refinement import SliceSearch, refine_slices
 from restore_nipype.interfaces._acquisition import AXES
@@ -75,9 +76,11 @@ class SliceRegistration(MotionStage):
         if inputs.method == "in-plane":
             acquisition, settled = align_in_plane(scan, mask, start, inputs.num_threads), True
         else:
-            series, observations = self._modelled(work, mask)
+            series = ModelledSeries(scan, mask, inputs.num_threads)
             plan = SliceSearch(work.protocol.multiband, inputs.iterations, inputs.eddy_lag)
-            refined = refine_slices(series, start, observations, plan, self._intensity_terms())
+            refined = refine_slices(
+                series, start, self._observations(series, work), plan, self._intensity_terms()
+            )
             self._write_observations(folder, series, refined)
             acquisition, settled = refined.acquisition, refined.settled
         self._write_model(folder, work, acquisition)

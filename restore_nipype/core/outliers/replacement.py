@@ -67,9 +67,10 @@ def replace_outliers(
         detector.learn(model)
     for round_ in range(1, _MOST_ROUNDS):
         before = findings.dropped.copy()
-        model = SignalModel(
-            series, collect(series, acquisition, review), shares[min(round_, len(shares) - 1)]
-        )
+        observations = collect(series, acquisition, review)
+        del model  # each is as large as the brain's series
+        model = SignalModel(series, observations, shares[min(round_, len(shares) - 1)])
+        del observations
         detector.learn(model)
         if round_ >= len(shares) - 1 and np.mean(findings.dropped != before) <= _SETTLED:
             break

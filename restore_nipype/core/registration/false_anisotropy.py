@@ -19,8 +19,9 @@ _BLUR = 0.7  # voxels; takes most noise out of the anisotropy's slopes
 _DIMMEST = 0.05  # of the median signal; keeps the logarithm finite
 _FILLING_ROUNDS = 3
 _SAMPLES = 40_000
+_BLOCK = 4096  # voxels at a time
 _CAUTION = 3.0  # an estimate is shrunk to nothing unless its square is this many times its variance
-_BLOCK_SIZE = 0.6  # brain radii; the scatter between such blocks gives the estimate's error
+_CELL_SIZE = 0.6  # brain radii; the scatter between such cells gives the estimate's error
 
 
 class FalseAnisotropy:
@@ -58,18 +59,22 @@ def _displacement(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the (5 harmonics, 6 steps) that would move a shell's volumes into place, and their variances.
 
-    ``values`` and ``measured`` are (volumes, slots).
+    ``values`` and ``measured`` are (volumes, slots). The values are overwritten.
     """
     basis = harmonic_basis(bvecs, 2).astype(np.float32)
     inverse = np.linalg.pinv(basis)
-    logs = np.log(np.maximum(values, max(_DIMMEST * np.median(values[0, region.in_brain]), 1e-30)))
-    gaps = np.flatnonzero(~measured.all(0))
-    filled, missing = logs[:, gaps], ~measured[:, gaps]
-    for _ in range(_FILLING_ROUNDS):
-        np.copyto(filled, basis @ (inverse @ filled), where=missing)
-    logs[:, gaps] = filled
-    coefficients = inverse @ logs
-    logs -= basis @ coefficients
+    dimmest = max(_DIMMEST * np.median(values[0, region.in_brain]), 1e-30)
+    logs = np.log(np.maximum(values, dimmest, out=values), out=values)
+    coefficients = np.empty((len(inverse), len(region)), np.float32)
+    for first in range(0, len(region), _BLOCK):
+        part = slice(first, first + _BLOCK)
+        block, gaps = logs[:, part], np.flatnonzero(~measured[:, part].all(0))
+        filled, missing = block[:, gaps], ~measured[:, part][:, gaps]
+        for _ in range(_FILLING_ROUNDS):
+            np.copyto(filled, basis @ (inverse @ filled), where=missing)
+        block[:, gaps] = filled
+        coefficients[:, part] = inverse @ block
+        block -= basis @ coefficients[:, part]
     variance = region.smoothed(np.einsum("vs,vs->s", logs, logs) / len(logs), 1.0)
     used = np.flatnonzero(
         region.in_brain & region.intact & (measured.sum(0, np.uint16) >= _FEWEST_DIRECTIONS * 3 // 4)
@@ -89,9 +94,9 @@ def _displacement(
         30, 30
     )
     covariance = np.linalg.pinv(matrix)
-    scores = ((logs[:, used].T * weights[:, None] @ products).reshape(-1, 5, 5) @ slopes).reshape(-1, 30)
+    scores = (((products.T @ logs)[:, used] * weights).T.reshape(-1, 5, 5) @ slopes).reshape(-1, 30)
 
-    cells = np.floor((region.points[used] - region.centre) / (_BLOCK_SIZE * region.radius)).astype(int)
+    cells = np.floor((region.points[used] - region.centre) / (_CELL_SIZE * region.radius)).astype(int)
     blocks = np.unique(cells @ np.array([1, 2**10, 2**20]), return_inverse=True)[1]
     parts = np.array([np.bincount(blocks, score) for score in scores.T]).T @ covariance
     step = parts.sum(0)

@@ -97,6 +97,8 @@ def refine_slices(
     """Find a pose for each slice (Andersson et al. 2017). Times that are not known are inferred."""
     (multiband, most_rounds, eddy_lag), region, scan = search, series.region, series.scan
     rounds = Rounds(series, start, observations or first_look(series, start), _FREE, intensity)
+    is_warm = observations is not None
+    del observations
     n_terms = terms_in_use(start.eddy, region)
     eddy_lag &= n_terms > 0 and not any(map(start.moves_within, range(len(scan))))
     equations = rounds.equations()
@@ -118,7 +120,7 @@ def refine_slices(
     placements = rounds.place(by_slice=True, anchor=anchor, caution=many_move * _FIRST_CAUTION)
     if not (any(differ(placed.poses) for placed in placements) or rounds.acquisition.eddy_lag.any()):
         return Refined(replace(start, runs=rounds.acquisition.runs), rounds.observations, True)
-    plans = _SLICE_PLANS if many_move or not observations else _SLICE_PLANS[-1:]
+    plans = _SLICE_PLANS if many_move or not is_warm else _SLICE_PLANS[-1:]
     for number in range(most_rounds):
         plan, *later = plans
         if number:

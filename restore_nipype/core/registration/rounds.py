@@ -115,7 +115,9 @@ class Rounds:
         )
         self.acquisition = moved.moved(frames[series.shell_of])
         del self.observations
-        self._fit(self._observe(frames, plan.fits_intensity), plan.anisotropy)
+        observations = self._observe(frames, plan.fits_intensity)
+        del self.model  # each is as large as the brain's series
+        self._fit(observations, plan.anisotropy)
         self._detector.learn(self.model)
         steps = to_steps(self.acquisition.poses @ np.linalg.inv(before.poses), region)
         sizes = map(size_of, steps, (placed.equations.samples for placed in placements))
