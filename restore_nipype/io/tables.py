@@ -1,6 +1,7 @@
 """Tab-separated tables as BIDS has them: a header line, and n/a for what is missing."""
 
 import csv
+import math
 from collections.abc import Mapping, Sequence
 from io import StringIO
 from pathlib import Path
@@ -19,15 +20,19 @@ def write_table(path: str | Path, columns: Mapping[str, Any]) -> Path:
     text = StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(columns)
-    writer.writerows(zip(*(map(_format_cell, column) for column in columns.values()), strict=True))
+    writer.writerows(zip(*map(_format_column, columns.values()), strict=True))
     return write_text(path, text.getvalue())
+
+
+def _format_column(column: Any) -> list[str]:
+    return [_format_cell(value) for value in (column.tolist() if isinstance(column, np.ndarray) else column)]
 
 
 def _format_cell(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
     if isinstance(value, float | np.floating):
-        return f"{value + 0.0:.8g}" if np.isfinite(value) else _MISSING  # adding zero turns -0 into 0
+        return f"{value + 0.0:.8g}" if math.isfinite(value) else _MISSING  # adding zero turns -0 into 0
     return _MISSING if value is None else str(value)
 
 

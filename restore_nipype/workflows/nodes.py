@@ -16,6 +16,7 @@ from nipype import Node
 from nipype.pipeline.engine.nodes import NodeExecutionError
 
 from restore_nipype.core.errors import InputError
+from restore_nipype.core.parallel import thread_map
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.reading.nifti import open_image
 from restore_nipype.io.results.records import read_record, write_record
@@ -101,6 +102,8 @@ class ContentNode(Node):
         self._get_inputs()
         if self._hashvalue is None:
             given = sorted(self.inputs.get_traitsfree().items())
+            files = _files_in(value for name, value in given if name.startswith("in_"))
+            thread_map(sha256, files, self.n_procs)  # each digest is remembered
             self._hashed_inputs = [
                 (name, _by_content(value) if name.startswith("in_") else value)
                 for name, value in given

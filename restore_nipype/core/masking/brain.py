@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.spatial.dilation import dilated
 
 _ADULT_RADIUS = 70.0  # mm; of a disc as large as the brain's widest section
 # Lengths in mm, for an adult.
@@ -28,7 +29,6 @@ _DARK = 0.7  # of the same; a noise floor lies below it
 _UNATTENUATED = 1.1  # b=0 over weighted signal; tissue has more from about b=150 up
 _FLOOR_WIDTH, _FLOOR_SHARE = 0.4, 1 / 3  # a floor holds this share of such voxels within this range of ln S
 _LEAST_NOISE = 0.01  # of the voxels with signal; a stripped brain has fewer that look like noise
-_FAR = np.uint8(101)  # squared distances are held in hundredths of the squared radius
 
 
 def mean_images(data: np.ndarray, gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
@@ -91,11 +91,11 @@ def _outline(
     level = _local_level(smooth, bright, sizes)
     solid = smooth > _CORE_LEVEL * level
     thinnest = max(_THINNEST_BRAIN, 1.01 * sizes.min())
-    core = _main_parts(~_within(~solid, thinnest, sizes))
+    core = _main_parts(~dilated(~solid, thinnest, sizes))
     if not core.any():  # a few voxels, or something that is no head
         return bright
-    tissue = _within(core, thinnest + _REGROWTH, sizes) & (smooth > _EDGE_LEVEL * level)
-    fluid = _within(tissue, _FLUID_REACH, sizes) & (b0 > _FLUID_LEVEL * np.median(b0[core]))
+    tissue = dilated(core, thinnest + _REGROWTH, sizes) & (smooth > _EDGE_LEVEL * level)
+    fluid = dilated(tissue, _FLUID_REACH, sizes) & (b0 > _FLUID_LEVEL * np.median(b0[core]))
     brain = _main_parts(tissue | fluid)
     return _fill_holes(_close(brain, _WIDEST_CLEFT, sizes))
 
@@ -130,23 +130,11 @@ def _local_level(image: np.ndarray, region: np.ndarray, sizes: np.ndarray) -> np
     return (total + prior * np.median(image[region])) / (share + prior)
 
 
-def _within(region: np.ndarray, radius: float, sizes: np.ndarray) -> np.ndarray:
-    """Dilate by a ball: a distance transform that stops at the radius, many times quicker than SciPy's."""
-    distances = np.where(region, np.uint8(0), _FAR)
-    for axis, size in enumerate(sizes):
-        source, target = np.moveaxis(distances.copy(), axis, 0), np.moveaxis(distances, axis, 0)
-        for step in range(1, min(int(radius / size), len(source) - 1) + 1):
-            further = source + np.uint8(round(100 * (step * size / radius) ** 2))
-            np.minimum(target[step:], further[:-step], out=target[step:])
-            np.minimum(target[:-step], further[step:], out=target[:-step])
-    return distances < _FAR
-
-
 def _close(region: np.ndarray, radius: float, sizes: np.ndarray) -> np.ndarray:
     """Close clefts. The region is continued past the image's edge, so as not to shrink from it."""
     margins = (radius / sizes).astype(int) + 1
     padded = np.pad(region, np.column_stack([margins, margins]), mode="edge")
-    closed = ~_within(~_within(padded, radius, sizes), radius, sizes)
+    closed = ~dilated(~dilated(padded, radius, sizes), radius, sizes)
     return closed[tuple(slice(margin, -margin) for margin in margins)]
 
 

@@ -24,6 +24,7 @@ class OutlierDetector:
 
     Attributes:
         findings: The latest verdict on each volume.
+        is_judged: Whether each volume has had one.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class OutlierDetector:
         self._series, scan = model.series, model.series.scan
         self._slice_threshold, self._local_threshold = slice_threshold, local_threshold
         self.findings = SliceOutliers.none(len(scan), scan.shape[0])
+        self.is_judged = np.zeros(len(scan), bool)
         self._in_brain = np.append(model.region.in_brain, False)  # slot -1 is outside
         self._misfits = np.full(self.findings.gains.shape, np.inf)
         self._losses: dict[int, np.ndarray] = {}
@@ -39,24 +41,25 @@ class OutlierDetector:
 
     def learn(self, model: SignalModel) -> None:
         """Take in a new fit, and the spread of what has been judged so far."""
-        shells = self._series.shells
+        shells = [shell.volumes for shell in self._series.shells]
+        shells = [each[self.is_judged[each]] if self.is_judged[each].any() else each for each in shells]
         self._weights = [_gain_weights(fit, model.region.in_brain) for fit in model.fits]
-        self._spreads = [GainSpread.of(self.findings.gains[shell.volumes]) for shell in shells]
-        self._usual_misfits = [np.median(self._misfits[shell.volumes], 0) for shell in shells]
+        self._spreads = [GainSpread.of(self.findings.gains[volumes]) for volumes in shells]
+        self._usual_misfits = [np.median(self._misfits[volumes], 0) for volumes in shells]
         region = model.region
         snr = np.array(
             [np.median((fit.mean * np.sqrt(fit.precision))[region.in_brain]) for fit in model.fits]
         )
         doubt = spin_doubt(model.fitted_with, region.centre, region.radius, region.spacing[0])
         self._spin_variances = (doubt * snr[self._series.shell_of, None]) ** 2  # over the noise's
-        self._local_spreads = [self._local_spread(shell.volumes) for shell in shells]
+        self._local_spreads = [self._local_spread(volumes) for volumes in shells]
 
     def outliers(self, volume: int, comparison: Comparison, acquisition: AcquisitionModel) -> np.ndarray:
         """Return the volume's rejected voxels. Volumes may be judged at the same time."""
         (image, precision, _), predicted, slots, _ = comparison
         shell, brain, found = self._series.shell_of[volume], self._in_brain.take(slots), self.findings
         found.brain_voxels[volume] = counts = np.count_nonzero(brain.reshape(len(brain), -1), 1)
-        outliers = np.zeros(image.shape, bool)
+        outliers, self.is_judged[volume] = np.zeros(image.shape, bool), True
         if self._series.is_alone(volume):
             return outliers
         gains = slice_gains(image, predicted, slots, self._weights[shell])
@@ -106,7 +109,7 @@ class OutlierDetector:
         by_slot = np.full(len(self._in_brain), np.nan, np.float32)
         by_slot[slots] = loss
         shell = self._series.shell_of[volume]
-        if volume in self._teachers(self._series.shells[shell].volumes):
+        if volume in self.teachers(self._series.shells[shell].volumes):
             self._losses[volume] = np.abs(by_slot[:-1])
         spread = self._local_spreads[shell]
         if spread is None:
@@ -114,7 +117,8 @@ class OutlierDetector:
         return dark_patches(loss, spread.take(slots), predicted, threshold)
 
     @staticmethod
-    def _teachers(volumes: np.ndarray) -> np.ndarray:
+    def teachers(volumes: np.ndarray) -> np.ndarray:
+        """Return those of a shell's volumes from which the spread of local losses is learnt."""
         return volumes[:: -(-len(volumes) // _MOST_VOLUMES)]
 
     def _local_spread(self, volumes: np.ndarray) -> np.ndarray | None:

@@ -21,6 +21,7 @@ from restore_nipype.core.prediction.signal_model import SignalModel
 # The share of anisotropy in each round's prediction. A stiff model first, which outliers bend less.
 _ANISOTROPY = (0.3, 0.6, 0.9, 0.95)
 _WARM_ANISOTROPY = (0.9, 0.95)  # where registration has kept dropped slices out already
+_FIRST_SAMPLE = 12  # volumes of a shell, at most, that set the standards for the first round
 _MOST_ROUNDS = 10
 _SETTLED = 0.01  # share of slices that may still change their verdict; all are judged once more
 
@@ -63,16 +64,18 @@ def replace_outliers(
         detector.outliers(volume, model.compare(volume, acquisition), acquisition)
 
     if is_warm:  # the model needs no new fit yet, but patches cannot be judged before their spread is known
-        thread_map(judge, range(len(scan)), series.n_threads)
+        taught = (OutlierDetector.teachers(shell.volumes) for shell in series.shells)
+        sample = [volumes[:: -(-len(volumes) // _FIRST_SAMPLE)] for volumes in taught]
+        thread_map(judge, np.concatenate(sample).tolist(), series.n_threads)
         detector.learn(model)
     for round_ in range(1, _MOST_ROUNDS):
-        before = findings.dropped.copy()
+        before, known = findings.dropped.copy(), detector.is_judged.copy()
         observations = collect(series, acquisition, review)
         del model  # each is as large as the brain's series
         model = SignalModel(series, observations, shares[min(round_, len(shares) - 1)])
         del observations
         detector.learn(model)
-        if round_ >= len(shares) - 1 and np.mean(findings.dropped != before) <= _SETTLED:
+        if round_ >= len(shares) - 1 and np.mean((findings.dropped != before)[known]) <= _SETTLED:
             break
 
     outliers = np.zeros(scan.data.shape, bool)

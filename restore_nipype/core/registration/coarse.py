@@ -190,7 +190,9 @@ def find_volumes(
             elif precise:
                 poses[volumes] = _align_to_mean(level, group, poses[volumes], model, n_threads)
         for below, volumes in pairwise(shells):
-            lower, mean = (_mean(level, [smalls[v] for v in each], poses[each]) for each in (below, volumes))
+            lower, mean = (
+                _mean(level, [smalls[v] for v in each], poses[each], n_threads) for each in (below, volumes)
+            )
             offset = None
             if level is levels[1] and not precise:
                 offset = level.match_locally(mean, lower, _unmoved(poses, below, volumes))
@@ -215,8 +217,8 @@ def _as_corrected(scan: SliceStacks, start: AcquisitionModel, volume: int, grid:
     return interpolate(scan.acquired(volume, start), grid, "linear").values.reshape(scan.shape)
 
 
-def _mean(level: _PyramidLevel, group: list[np.ndarray], poses: np.ndarray) -> np.ndarray:
-    return sum(map(level.aligned, group, poses), np.zeros_like(group[0])) / len(group)
+def _mean(level: _PyramidLevel, group: list[np.ndarray], poses: np.ndarray, n_threads: int) -> np.ndarray:
+    return np.mean(thread_map(lambda n: level.aligned(group[n], poses[n]), range(len(group)), n_threads), 0)
 
 
 def _align_to_typical(
@@ -242,7 +244,7 @@ def _align_to_mean(
 ) -> np.ndarray:
     if len(group) == 1:
         return poses
-    mean = _mean(level, group, poses)
+    mean = _mean(level, group, poses, n_threads)
     return np.array(
         thread_map(lambda n: level.register(group[n], mean, poses[n], model), range(len(group)), n_threads)
     )

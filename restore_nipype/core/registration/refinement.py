@@ -1,6 +1,7 @@
 """Refining the acquisition model against the signal model's predictions: by volume, or slice to volume."""
 
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ _SLICE_PLANS: tuple[Plan, ...] = (
 )
 _FIRST_CAUTION, _LAST_CAUTION = 5.0, 2.5  # see `Rounds.place`; the poses' errors shrink round by round
 _MOST_VOLUME_ROUNDS = 6
-_SETTLED = 0.04  # voxels of mean change in a round; the next would bring about half of it
+_SETTLED = 0.05  # voxels of mean change in a round; the next would bring under half of it
 _MILD = 0.2  # voxels of mean change; motion so small has not bent the model, and the last plan can follow
 _FEW_MOVING = 0.1  # share of the volumes; so few have not bent the model, and one round may do
 
@@ -69,8 +70,13 @@ def refine_volumes(
         rounds.acquisition = rounds.acquisition.with_runs(phase_axis=axis)
     for number in range(_MOST_VOLUME_ROUNDS):
         plan = _VOLUME_PLANS[min(number, len(_VOLUME_PLANS) - 1)]
-        change = rounds.accept(rounds.place(by_slice=False), n_terms, plan)
-        if settled := plan is _VOLUME_PLANS[-1] and change < _SETTLED:
+        placements = rounds.place(by_slice=False)
+        # Where many move within, further rounds would change less than one pose for each leaves wrong.
+        is_enough = plan is _VOLUME_PLANS[-2] and _many_move(
+            rounds.acquisition, [placed.equations for placed in placements], series.region, 2 * _FEW_MOVING
+        )
+        change = rounds.accept(placements, n_terms, plan)
+        if settled := is_enough or (plan is _VOLUME_PLANS[-1] and change < _SETTLED):
             break
     return Refined(rounds.finish(with_eddy=n_terms > 0), rounds.observations, settled)
 
@@ -116,7 +122,7 @@ def refine_slices(
         equations = rounds.equations()
 
     anchor = min(series.shells[0].volumes, key=lambda volume: stripiness(scan.volume(volume)))
-    many_move = _moving_share(rounds.acquisition, equations, region) > _FEW_MOVING
+    many_move = _many_move(rounds.acquisition, equations, region, _FEW_MOVING)
     placements = rounds.place(by_slice=True, anchor=anchor, caution=many_move * _FIRST_CAUTION)
     if not (any(differ(placed.poses) for placed in placements) or rounds.acquisition.eddy_lag.any()):
         return Refined(replace(start, runs=rounds.acquisition.runs), rounds.observations, True)
@@ -133,8 +139,10 @@ def refine_slices(
     return Refined(rounds.finish(with_eddy=n_terms > 0), rounds.observations, settled)
 
 
-def _moving_share(acquisition: AcquisitionModel, equations: list[Equations], region: Region) -> float:
-    """Return the share of the volumes whose equations, at the present poses, show motion within."""
+def _many_move(
+    acquisition: AcquisitionModel, equations: list[Equations], region: Region, share: float
+) -> bool:
+    """Tell whether over this share of the volumes' equations, at the present poses, show motion within."""
 
     def unrest(volume: int) -> float:
         poses, own = acquisition.poses[volume], equations[volume]
@@ -142,4 +150,5 @@ def _moving_share(acquisition: AcquisitionModel, equations: list[Equations], reg
         steps = best_path(own, current, acquisition.run_of(volume).times, region).steps
         return size_of(steps - np.average(steps, 0, own.samples + 1e-9), own.samples) / region.voxel_mm
 
-    return float(np.mean([unrest(volume) > CREEP for volume in range(len(equations))]))
+    moving = (volume for volume in range(len(equations)) if unrest(volume) > CREEP)
+    return next(islice(moving, int(share * len(equations)), None), None) is not None

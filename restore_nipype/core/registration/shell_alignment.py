@@ -27,6 +27,7 @@ _FEWEST_WINDOWS = 50
 _MOST_STEPS, _REWEIGHTINGS = 8, 4
 _RESTARTS = 6  # of a search from afar, whose steps are short at first
 _ARRIVED = 0.1  # voxels
+_REACH = 0.5  # voxels; a start so near an earlier result would lead there again
 _SETTLED = 0.03  # voxels; the step after one this small is a fraction of it
 _OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1
 _WINDOW = (0.5 ** np.abs(_OFFSETS).sum(1) / 8).astype(np.float32)
@@ -48,6 +49,11 @@ def offset_from_afar(
     """Repeat `local_offset` from each (4, 4) start. Return the best pose of those that settle, if any."""
     seen, found = region.registered, []
     for pose in starts if len(_windows(seen, region)) >= _FEWEST_WINDOWS else []:
+        if any(
+            np.linalg.norm(to_steps(pose @ np.linalg.inv(end), region)) < _REACH * region.voxel_mm
+            for _, end in found
+        ):
+            continue
         for _ in range(_RESTARTS):
             moved = moved_values(higher, pose, region)
             step = local_offset(lower, moved, seen, region).pose

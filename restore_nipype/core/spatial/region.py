@@ -8,6 +8,7 @@ from scipy import ndimage
 from restore_nipype.core.parallel import kernel
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.axes import index_to_mm, positions
+from restore_nipype.core.spatial.dilation import dilated
 
 _REGISTERED_MARGIN = 2  # voxels; takes in the brain's edge, but not the scalp and eyes, which move otherwise
 _MODELLED_MARGIN = 4  # voxels; leaves room for the splines of the registered ones
@@ -51,14 +52,13 @@ class Region(Voxels):
 
     def __init__(self, mask: np.ndarray, spacing: np.ndarray, blank: np.ndarray | None = None) -> None:
         """``blank`` voxels are zero in every volume. Their edge does not move with the head."""
-        distance = ndimage.distance_transform_edt(~mask)
-        super().__init__(distance <= _MODELLED_MARGIN)
+        super().__init__(dilated(mask, _MODELLED_MARGIN, np.ones(3)))
         self.in_brain = mask[self.voxels]
         self.intact = np.ones(len(self.in_brain), bool)
         if blank is not None and blank[self.voxels].any():
             intact = ~ndimage.binary_dilation(blank, iterations=_BLANK_MARGIN)[self.voxels]
             self.intact = intact if intact[self.in_brain].mean() > _LEAST_INTACT else self.intact
-        self.registered = (distance[self.voxels] <= _REGISTERED_MARGIN) & self.intact
+        self.registered = dilated(mask, _REGISTERED_MARGIN, np.ones(3))[self.voxels] & self.intact
         self.points = positions(self.voxels, spacing)
         nearest = ndimage.distance_transform_edt(~self.voxels, return_distances=False, return_indices=True)
         self._nearest_slot = self.slots[tuple(nearest)].astype(np.intp)

@@ -66,6 +66,10 @@ class OpenImage:
         self.stream.seek(self.offset)
         for start in range(0, len(values), _PIECE):
             target = values[start : start + _PIECE]
+            if stored == values.dtype and not is_scaled and convert is np.asarray:
+                if self.stream.readinto(target.data.cast("B")) < target.nbytes:
+                    raise InputError(_CUT_SHORT)
+                continue
             raw = self.stream.read(len(target) * stored.itemsize)
             if len(raw) < len(target) * stored.itemsize:
                 raise InputError(_CUT_SHORT)
