@@ -38,12 +38,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _command(name: str) -> ModuleType:
-    """Import a command. The libraries make many objects and no garbage, so none is looked for meanwhile."""
+    """Import a command. The libraries make many objects and no garbage, so none is looked for in them."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
         return import_module(f"{__name__}.{name}")
     finally:
+        gc.freeze()
         if was_enabled:
             gc.enable()
 

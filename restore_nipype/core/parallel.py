@@ -85,3 +85,8 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_thre
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)  # Ctrl-C must not wait for the queue
+
+
+def together(*tasks: Callable[[], Any], n_threads: int) -> list[Any]:
+    """Return the results of tasks that do not depend on one another."""
+    return thread_map(lambda task: task(), tasks, n_threads)

@@ -119,7 +119,12 @@ class ResampleDWI(MotionStage):
         """Write a few volumes at a time, to spare memory. Return the share of the brain that was measured."""
         scan, grid, n_threads, shares = work.scan, work.series.grid, self.inputs.num_threads, []
         gradients = work.series.gradients.with_bvecs(resampler.bvecs @ scan.from_bvec_frame)
-        total, count = np.zeros((2, *scan.shape), np.float32)
+        brain = np.asfortranarray(scan.layout.to_stored(mask))
+        total, count = (np.zeros(grid.shape, np.float32, "F") for _ in range(2))
+
+        def as_stored(volume: int) -> list[np.ndarray]:
+            return [np.asfortranarray(scan.layout.to_stored(each)) for each in resampler(volume)]
+
         with (
             volume_writer(self._new_output(folder, "weights"), grid, len(scan), np.float32) as write_weights,
             volume_writer(self._new_output(folder, "outliers"), grid, len(scan), bool) as write_outliers,
@@ -128,18 +133,20 @@ class ResampleDWI(MotionStage):
             def volumes() -> Iterator[np.ndarray]:
                 for first in range(0, len(scan), 2 * n_threads):
                     for data, weights, replaced in thread_map(
-                        resampler, range(len(scan))[first : first + 2 * n_threads], n_threads
+                        as_stored, range(len(scan))[first : first + 2 * n_threads], n_threads
                     ):
-                        shares.append(np.count_nonzero(weights[mask]) / np.count_nonzero(mask))
+                        shares.append(
+                            np.count_nonzero((measured := weights > 0) & brain) / np.count_nonzero(mask)
+                        )
                         total[:] += weights
-                        count[:] += weights > 0
-                        write_weights(scan.layout.to_stored(weights))
-                        write_outliers(scan.layout.to_stored(replaced))
-                        yield scan.layout.to_stored(data)
+                        count[:] += measured
+                        write_weights(weights)
+                        write_outliers(replaced)
+                        yield data
 
             self._write_series(folder, replace(work.series, gradients=gradients), volumes())
         # Interpolation lowers the noise only by mixing in the neighbours, which is as large an error.
-        self._write_working(folder, "error_scale", np.maximum(total / np.maximum(count, 1), 1), work)
+        self._write(folder, "error_scale", np.maximum(total / np.maximum(count, 1), 1), grid)
         return float(np.mean(shares))
 
 

@@ -27,7 +27,8 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
         if Path(path).stat().st_size > max_bytes:
             raise InputError(f"the file is over the limit of {max_bytes >> 20} MiB. Is it the right one?")
         text = _decode(stream.read())
-    return re.sub("\r+\n|\r", "\n", text.replace("\ufeff", ""))
+    text = text.replace("\ufeff", "")
+    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
 
 
 def _decode(raw: bytes) -> str:

@@ -24,7 +24,7 @@ MOVING = Scenario(
 
 
 def release(folder):
-    """Take turns with the first release, and keep each one's best of two."""
+    """Take turns with the first release, and keep each one's best of four."""
     (old := folder / "release").mkdir(parents=True, exist_ok=True)
     source = subprocess.run(["git", "-C", ROOT, "archive", "ffc377e"], capture_output=True, check=True).stdout
     if not (old / "restore_nipype").exists():
@@ -37,7 +37,7 @@ def release(folder):
                 run(dwi, folder / name, "default", package=package)
                 for name, package in (("new", ROOT), ("old", old))
             ]
-            for _ in range(2)
+            for _ in range(4)
         ]
         (seconds, memory), (theirs, _) = map(min, zip(*runs, strict=True))
         row(scenario, f"{seconds:.1f}", f"{theirs:.1f}", f"{theirs / seconds:.2f}", f"{memory:.2f}")

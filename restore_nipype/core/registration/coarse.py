@@ -4,6 +4,8 @@ Where refinement follows, a volume that lies near its shell's typical one needs 
 the shells are brought closer by their local mutual information, which is quicker and less biased.
 """
 
+from functools import partial
+from importlib import import_module
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +14,7 @@ from scipy import ndimage
 from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.stacks import SliceStacks
-from restore_nipype.core.parallel import thread_map
+from restore_nipype.core.parallel import thread_map, together
 from restore_nipype.core.prediction.shell_model import model_shells
 from restore_nipype.core.registration.shell_alignment import offset_from_afar
 from restore_nipype.core.spatial.axes import positions
@@ -179,7 +181,9 @@ def find_volumes(
         image = _as_corrected(scan, start, volume, grid)
         return [level.shrink(image) for level in levels]
 
-    images = thread_map(shrink, range(len(scan)), n_threads)
+    # Importing DIPY takes as long as the shrinking, and only one core.
+    tasks = (partial(shrink, volume) for volume in range(len(scan)))
+    _, *images = together(partial(import_module, "dipy.align.imaffine"), *tasks, n_threads=n_threads)
     shells = [group.volumes for group in model_shells(scan.gradients)]
     poses = np.tile(np.eye(4), (len(scan), 1, 1))
     for level, smalls in zip(levels, zip(*images, strict=True), strict=True):

@@ -13,7 +13,7 @@ import numpy as np
 from restore_nipype.core.acquisition.geometry import CREEP
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.outliers.detection import OutlierDetector
-from restore_nipype.core.parallel import thread_map
+from restore_nipype.core.parallel import thread_map, together
 from restore_nipype.core.prediction.observations import ModelledSeries, Observation, Observations, collect
 from restore_nipype.core.prediction.signal_model import SignalModel, moved_values
 from restore_nipype.core.registration.anchor import place_anchor
@@ -105,14 +105,17 @@ class Rounds:
     def accept(self, placements: list[Placement], n_terms: int, plan: Plan) -> float:
         """Move the volumes and refit. Return by how many voxels they moved, on average."""
         series, region, before = self.series, self.series.region, self.acquisition
-        moved = advance(self.model, before, placements, n_terms)
-        if plan.checks_anisotropy:
-            moved = moved.moved(to_poses(self._false_anisotropy.steps(self.observations), region))
-        if plan.refines_field:
-            moved = refine_field(self.model, self.observations, moved)
-        frames = np.linalg.inv(mean_pose(moved.poses[series.scan.reference])) @ self._shell_poses(
-            plan.aligns_shells
+
+        def move() -> AcquisitionModel:
+            moved = advance(self.model, before, placements, n_terms)
+            if plan.checks_anisotropy:
+                moved = moved.moved(to_poses(self._false_anisotropy.steps(self.observations), region))
+            return refine_field(self.model, self.observations, moved) if plan.refines_field else moved
+
+        moved, shell_poses = together(
+            move, lambda: self._shell_poses(plan.aligns_shells), n_threads=series.n_threads
         )
+        frames = np.linalg.inv(mean_pose(moved.poses[series.scan.reference])) @ shell_poses
         self.acquisition = moved.moved(frames[series.shell_of])
         del self.observations
         observations = self._observe(frames, plan.fits_intensity)
@@ -148,10 +151,11 @@ class Rounds:
     def _observe(self, frames: np.ndarray, fits_intensity: bool) -> Observations:
         """Look at every volume again. ``frames`` are the poses by which each shell has moved as a whole."""
         model, acquisition, series = self.model, self.acquisition, self.series
-        added = [
-            moved_values(fit.mean, pose, series.region) - fit.mean
-            for fit, pose in zip(model.fits, frames, strict=True)
-        ]
+        added = thread_map(
+            lambda n: moved_values(model.fits[n].mean, frames[n], series.region) - model.fits[n].mean,
+            range(len(frames)),
+            series.n_threads,
+        )
         ratios: dict[int, SignalRatios] = {}
 
         def observe(volume: int) -> Observation:
