@@ -2,8 +2,9 @@
 
 import struct
 import zlib
+from collections import deque
 from collections.abc import Iterable
-from itertools import islice
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,7 +13,6 @@ from restore_nipype.io.files import open_output
 _HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # deflate; no name, time or operating system
 _LAST_BLOCK = b"\x03\0"  # empty
 _BLOCK_BYTES = 2**20
-_BLOCKS_AT_ONCE = 32
 
 
 def compress(source: str | Path, target: str | Path, n_threads: int = 1) -> Path:
@@ -23,15 +23,16 @@ def compress(source: str | Path, target: str | Path, n_threads: int = 1) -> Path
 
 
 def write_gzip(stream: BinaryIO, blocks: Iterable[bytes], n_threads: int = 1) -> None:
-    from restore_nipype.core.parallel import thread_map  # brings Numba, which checking inputs does not need
-
     stream.write(_HEADER)
     checksum = length = 0
-    blocks = iter(blocks)
-    while batch := list(islice(blocks, _BLOCKS_AT_ONCE)):
-        for block, packed in zip(batch, thread_map(_deflate, batch, n_threads), strict=True):
-            stream.write(packed)
+    with ThreadPoolExecutor(n_threads) as pool:
+        waiting: deque[Future[bytes]] = deque()
+        for block in blocks:
+            waiting.append(pool.submit(_deflate, block))
             checksum, length = zlib.crc32(block, checksum), length + len(block)
+            if len(waiting) > 2 * n_threads:
+                stream.write(waiting.popleft().result())
+        stream.writelines(packed.result() for packed in waiting)
     stream.write(_LAST_BLOCK + struct.pack("<II", checksum, length % 2**32))
 
 

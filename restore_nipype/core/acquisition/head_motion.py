@@ -8,7 +8,7 @@ from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.stacks import SliceStacks
 from restore_nipype.core.spatial.axes import positions
 from restore_nipype.core.spatial.frames import voxel_to_world
-from restore_nipype.core.spatial.rigid import mean_pose, rigid_parameters
+from restore_nipype.core.spatial.rigid import differ, mean_pose, rigid_parameters
 
 _HEAD_RADIUS = 50.0  # mm; the convention for framewise displacement (Power et al. 2012)
 _SAMPLES = 3000
@@ -41,6 +41,8 @@ def head_motion(
     sample, slices = np.c_[points, np.ones(len(points))][chosen], slices[chosen]
     within = [
         np.sqrt(np.mean((np.einsum("nij,nj->ni", (poses - poses.mean(0))[slices], sample) ** 2).sum(1)))
+        if differ(poses)
+        else 0.0
         for poses in acquisition.head_poses
     ]
     return HeadMotion(volumes, by_slice, np.r_[np.nan, changes], np.round(within, 9))

@@ -36,15 +36,23 @@ class Shell:
     decay: np.ndarray  # (volumes, 0 or 2) terms in b
 
     def design(
-        self, bvecs: np.ndarray, weights: np.ndarray, anisotropy: float, *, leave_out: bool = True
+        self,
+        bvecs: np.ndarray,
+        weights: np.ndarray,
+        anisotropy: float,
+        *,
+        leave_out: bool = True,
+        is_rough: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the (volumes, terms) basis and (terms,) penalties that keep ``anisotropy`` of order 2.
 
-        ``bvecs`` and ``weights`` are those of the whole series. Less is kept of order 4.
+        ``bvecs`` and ``weights`` are those of the whole series. Less is kept of order 4; if ``is_rough``,
+        none where it is mostly noise, which halves the cost.
         """
         room = _MOST_LEVERAGE * len(self.volumes) - 1 - self.decay.shape[1] if leave_out else np.inf
         second = min(anisotropy, max(room / 5, _NEGLIGIBLE_SHARE)) * (self.order >= 2)
         fourth = min(self.crossing * anisotropy**2, (room - 5 * second) / 9) * (self.order >= 4)
+        fourth *= not is_rough or self.crossing > 0.5
         order = 0 if second < _NEGLIGIBLE_SHARE else 2 if fourth < _NEGLIGIBLE_SHARE else 4
         harmonics = harmonic_basis(bvecs[self.volumes], order)
         shares = np.r_[

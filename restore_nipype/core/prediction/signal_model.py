@@ -64,11 +64,13 @@ class Comparison(NamedTuple):
 class SignalModel:
     """A fit to observations, which keeps the share ``anisotropy`` of the signal's change with direction."""
 
-    def __init__(self, series: ModelledSeries, observations: Observations, anisotropy: float) -> None:
+    def __init__(
+        self, series: ModelledSeries, observations: Observations, anisotropy: float, *, is_rough: bool = False
+    ) -> None:
         self.series, self.region, self._bvecs = series, series.region, observations.bvecs
         self.fitted_with, self.anisotropy = observations.acquisition, anisotropy
         self._predictions = np.empty_like(observations.values)
-        self.fits = [self._fit_shell(shell, observations, anisotropy) for shell in series.shells]
+        self.fits = [self._fit_shell(shell, observations, is_rough) for shell in series.shells]
         self.leverage = np.zeros(len(series.scan))
         for shell, fit in zip(series.shells, self.fits, strict=True):
             self.leverage[shell.volumes] = np.diag(fit.hat) if len(shell.volumes) > 1 else 0
@@ -127,9 +129,9 @@ class SignalModel:
         seen = interpolate(AcquiredVolume(image, precision * weights, geometry), self.region, "cubic")
         return observation(seen, base)
 
-    def _fit_shell(self, shell: Shell, observations: Observations, anisotropy: float) -> ShellFit:
+    def _fit_shell(self, shell: Shell, observations: Observations, is_rough: bool) -> ShellFit:
         volumes, weights = shell.volumes, observations.weights
-        basis, ridge = shell.design(self._bvecs, weights, anisotropy)
+        basis, ridge = shell.design(self._bvecs, weights, self.anisotropy, is_rough=is_rough)
         predictions = self._predictions if len(volumes) > 1 else None
         coefficients, squares = fit_shell(
             observations.values, observations.trust, volumes, basis, ridge, predictions, self.series.n_threads

@@ -39,7 +39,7 @@ from restore_nipype.core.registration.volume_step import (
 )
 from restore_nipype.core.spatial.rigid import mean_pose
 
-_SAMPLES = 40_000  # voxels of a volume that are enough to register it
+_SAMPLES = 30_000  # voxels of a volume that are enough to register it
 _MOVING_TRUST = 0.3  # of a volume that moves within; the still ones should set the model's shape
 
 
@@ -178,4 +178,7 @@ class Rounds:
         if self._intensity.gains:
             observations = with_gains(self.series, observations)
             self.acquisition = replace(self.acquisition, gains=observations.acquisition.gains)
-        self.observations, self.model = observations, SignalModel(self.series, observations, anisotropy)
+        self.observations, self.model = (
+            observations,
+            SignalModel(self.series, observations, anisotropy, is_rough=True),
+        )
