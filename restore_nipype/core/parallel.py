@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numba
 from llvmlite.binding import Linkage
 from numba.core.compiler import Compiler
-from numba.core.types import unliteral
+from numba.core.types.misc import unliteral
 
 from restore_nipype.core.kernel_cache import KernelCache
 

@@ -7,8 +7,9 @@ import pytest
 from scipy import ndimage
 
 from restore_nipype import InputError
-from restore_nipype.core.masking.brain import _within, brain_mask, mean_images
+from restore_nipype.core.masking.brain import brain_mask, mean_images
 from restore_nipype.core.simulation import Scenario, protocol, simulate
+from restore_nipype.core.spatial.dilation import dilated
 from restore_nipype.io.reading.series import read_series
 
 HEAD = Scenario(shape=(54, 64, 54), voxel_sizes=(3.0, 3.0, 3.0), gradients=protocol(8, n_b0=1))
@@ -116,7 +117,7 @@ def test_refuses_an_empty_image():
 
 def test_dilation_matches_scipy():
     region, sizes = np.random.default_rng(0).random((20, 22, 18)) < 0.002, np.array([1.0, 2.0, 3.0])
-    assert np.array_equal(_within(region, 5.0, sizes), ndimage.distance_transform_edt(~region, sizes) <= 5)
+    assert np.array_equal(dilated(region, 5.0, sizes), ndimage.distance_transform_edt(~region, sizes) <= 5)
 
 
 @pytest.mark.parametrize("name", ["canon-ax", "prisma-ortho", "siemens-sag-ap", "xa30-b2500-ap"])

@@ -26,7 +26,9 @@ from restore_nipype.core.prediction.signal_model import harmonic_changes
 from restore_nipype.core.spatial.region import Voxels
 
 _ANISOTROPY = 0.95
-_BAND_PASS = (0.25, -0.32, -0.32)  # shares of the second difference, added in turn along each axis
+# Shares of the second difference, added in turn along each axis. A shell's mean has less noise than its
+# harmonics, and sharp edges that would ring, so it is cut less and left flat below that.
+_MEAN_FILTER, _HARMONICS_FILTER = (0.2, -0.37), (0.25, -0.32, -0.32)
 
 
 class _ShellTerms(NamedTuple):
@@ -103,13 +105,14 @@ class Resampler:
         for shell in series.shells:
             basis, ridge = shell.design(self.bvecs, seen.weights, _ANISOTROPY, leave_out=False)
             terms, _ = fit_shell(seen.values, seen.trust, shell.volumes, basis, ridge, None, series.n_threads)
-            filtered = np.array(thread_map(self._band_passed, terms, series.n_threads))
+            filtered = np.array(thread_map(self._filtered, enumerate(terms), series.n_threads))
             second = filtered[1:6].T.copy() if shell.order else np.zeros((terms.shape[1], 5), np.float32)
             fits.append(_ShellTerms(basis, terms, filtered, second))
         return fits
 
-    def _band_passed(self, values: np.ndarray) -> np.ndarray:
-        for share in _BAND_PASS:
+    def _filtered(self, term: tuple[int, np.ndarray]) -> np.ndarray:
+        number, values = term
+        for share in _HARMONICS_FILTER if number else _MEAN_FILTER:
             values = self._series.region.mixed(values, np.full(3, share))
         return values
 

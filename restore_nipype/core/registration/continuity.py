@@ -21,7 +21,7 @@ from restore_nipype.core.spatial.rigid import mean_pose
 
 # Prior standard deviations, in voxels, for each of the six steps.
 _SHELL_BIAS = 0.02  # of the offset between two shells, beside its scatter
-_ANISOTROPY_ERROR = (0.01, 0.004)  # for each harmonic of order 2, and of order 4
+_ANISOTROPY_ERROR = (0.014, 0.004)  # for each harmonic of order 2, and of order 4
 _LEAST_EDDY_OFFSET = 0.1
 _RESTLESSNESS = np.geomspace(0.004, 2, 16)  # tried for the usual change between volumes
 _JUMP_FREEDOM = 3.0  # degrees of freedom of the Student prior on those changes

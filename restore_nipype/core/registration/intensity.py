@@ -185,10 +185,11 @@ def _equations(
 
     table = np.array(thread_map(columns, range(len(ratios)), model.series.n_threads), np.float32)
     for shell, fit in zip(model.series.shells, model.fits, strict=True):
-        residual_maker = (np.eye(len(fit.hat)) - fit.hat) / np.maximum(1 - np.diag(fit.hat), 1e-3)[:, None]
-        table[shell.volumes, :-1] = np.tensordot(
-            residual_maker.astype(np.float32), table[shell.volumes, :-1], 1
-        )
+        others = (fit.hat - np.diag(np.diag(fit.hat))) / np.maximum(1 - np.diag(fit.hat), 1e-3)[:, None]
+        predicted = np.tensordot(others.astype(np.float32), table[shell.volumes, :-1], 1)
+        # The others' slices lay elsewhere in the head, so what alternates between them does not carry over.
+        predicted[..., 1:-1, :] += np.diff(predicted, 2, axis=-2) / 4
+        table[shell.volumes, :-1] -= predicted
         weights[shell.volumes] *= len(shell.volumes) > 1
     known = weights[..., nodes] > 0
     target = logs[..., nodes] + table[:, -2:].sum(1)

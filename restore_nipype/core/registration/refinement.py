@@ -26,7 +26,7 @@ _STIFF, _FREE = 0.01, 0.97  # shares of anisotropy
 _VOLUME_PLANS = (
     Plan(_STIFF),
     Plan(0.9, aligns_shells=True, fits_intensity=True),
-    Plan(_FREE, aligns_shells=True, checks_anisotropy=True, refines_field=True),
+    Plan(_FREE, aligns_shells=True, checks_anisotropy=True, fits_intensity=True, refines_field=True),
 )
 _SLICE_PLANS: tuple[Plan, ...] = (
     Plan(0.9, fits_intensity=True),

@@ -47,7 +47,8 @@ def offset_from_afar(
     lower: np.ndarray, higher: np.ndarray, region: Region, starts: list[np.ndarray]
 ) -> np.ndarray | None:
     """Repeat `local_offset` from each (4, 4) start. Return the best pose of those that settle, if any."""
-    seen, found = region.registered, []
+    seen = region.registered
+    found: list[tuple[float, np.ndarray]] = []
     for pose in starts if len(_windows(seen, region)) >= _FEWEST_WINDOWS else []:
         if any(
             np.linalg.norm(to_steps(pose @ np.linalg.inv(end), region)) < _REACH * region.voxel_mm

@@ -27,7 +27,7 @@ _EPISODE = 1.2  # moments over which that variance is averaged
 _ROUNDS = 5
 _WARP = np.array([0.02, 0.02, 0.018, 0.014])  # voxels, for each Chebyshev polynomial of height from the first
 _BRAIN_END = 1.9  # of the region's radius
-_SIGNIFICANT = 20.0  # gain in chi-square that a path must bring; chance gives about 6
+_SIGNIFICANT = 30.0  # gain in chi-square that a path must bring; noise alone seldom does
 _INERTIA = 1e-3  # 1/mm²; holds in place what no voxel determines
 
 

@@ -53,11 +53,14 @@ def test_spin_history_is_corrected_and_not_taken_for_dropout(case):
     changes = {"volume_motion": (1.5, 1.5), "repetition_time": 3.0, "snr": 100}
     made, recovered = case(**changes, t1=2.0), case(**changes)
     found = made.slice_wise(made.volume_wise())
-    assert found.recovery_rate == pytest.approx(3.0 / 2.0, rel=0.5)
+    assert found.recovery_rate == pytest.approx(3.0 / 2.0, rel=0.3)
     corrected = replace(made.truth, recovery_rate=found.recovery_rate, slice_gains=found.slice_gains)
     assert signal_error(made, recovered, corrected) < 0.6 * signal_error(made, recovered, made.truth)
     repair = replace_outliers(
         made.series(), found, None, slice_threshold=4, local_threshold=4, max_bad_share=0.7
     )
     assert repair.findings.dropped.mean() < 0.01
+    weights = repair.findings.weights
+    assert (weights[0] == 1).all(), "nothing was excited before the first volume"
+    assert np.median(weights[1]) < 0.8, "the correction of a bright volume is less sure than its noise"
     assert (recovered.volume_wise().recovery_rate or np.inf) > 4

@@ -167,3 +167,30 @@ def test_a_slice_is_predicted_for_its_own_rotation_of_the_gradient(case):
     with_rotations = error()
     head.fits[1] = replace(head.fits[1], anisotropy=0 * head.fits[1].anisotropy)
     assert with_rotations < 0.9 * error()
+
+
+@pytest.mark.parametrize("cycles", [0.1, 0.2, 0.3, 0.4, 0.45])
+def test_resampling_keeps_more_of_a_wave_than_splines_do_and_does_not_sharpen_it(case, cycles):
+    """Each volume lies a random part of a voxel along the rows, and the wave is in the anisotropy."""
+    made, rng = case(), np.random.default_rng(0)
+    shifts, rows = rng.random(17), np.arange(made.scan.shape[1])
+    strength = 100 * (made.scan.gradients.bvecs[:, 0] ** 2 - 1 / 3) * ~made.scan.gradients.is_b0
+    waves = strength[:, None] * np.cos(2 * np.pi * cycles * (rows + shifts[:, None]))
+    data = np.broadcast_to(1000 + waves[:, None, :, None], made.scan.data.shape).astype(np.float32)
+    moved = rigid_matrices(np.outer(shifts * made.scan.spacing[1], np.eye(6)[1]), np.zeros(3))
+    found = replace(made, scan=replace(made.scan, data=data)).resampled(made.at_rest.moved(moved))[0]
+    splines = np.array([ndimage.shift(wave, shift) for wave, shift in zip(waves, shifts, strict=True)])
+    true = (strength[:, None] * np.cos(2 * np.pi * cycles * rows))[:, 16:32]
+    ours, theirs = (
+        (each[:, 16:32] * true).sum() / (true**2).sum() for each in (found[:, 20, :, 20] - 1000, splines)
+    )
+    assert theirs - 0.002 < ours < 1.03
+
+
+def test_a_rejected_slice_of_a_still_head_is_imputed_without_blur_or_ringing(case):
+    still = case(snr=np.inf)
+    outliers = np.zeros(still.scan.data.shape, bool)
+    outliers[1, 20] = True
+    data, weights = still.resampled(still.truth, outliers)
+    assert not weights[1, 20].any()
+    assert data[1, 20][still.brain[20]] == pytest.approx(still.scan.data[1, 20][still.brain[20]], rel=0.02)
