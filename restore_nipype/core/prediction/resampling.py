@@ -28,7 +28,7 @@ from restore_nipype.core.spatial.region import Voxels
 _ANISOTROPY = 0.95
 # Shares of the second difference, added in turn along each axis. A shell's mean has less noise than its
 # harmonics, and sharp edges that would ring, so it is cut less and left flat below that.
-_MEAN_FILTER, _HARMONICS_FILTER = (0.2, -0.37), (0.25, -0.32, -0.32)
+_MEAN_FILTER, _HARMONICS_FILTER = (0.2, -0.37), (0.25, -0.34, -0.34)
 
 
 class _ShellTerms(NamedTuple):
