@@ -14,7 +14,7 @@ def main(options: Namespace) -> int:
             "written to. Set NUMBA_CACHE_DIR to a folder that can."
         )
     print("Compiling the numerical code, for up to a minute.", flush=True)
-    with compiling("motion") as motion, compiling("slices", "fit", "options") as fit:
+    with compiling("motion") as motion, compiling("fit", "options") as fit:
         for process in (motion, fit):
             errors = process.communicate()[1]
             if process.returncode:

@@ -21,12 +21,13 @@ def _fit(*, optional: bool = False) -> None:
         homor(data, gradients.bvals, gradients.bvecs, n_threads=1)
 
 
-def _slices() -> None:
+def _slices(*, optional: bool = False) -> None:
     """Run the kernels for moving slices, which a first run needs later than those of registration."""
     from restore_nipype.core.acquisition.geometry import rigid_geometry
     from restore_nipype.core.acquisition.interpolation import interpolate
     from restore_nipype.core.acquisition.model import AcquisitionModel
     from restore_nipype.core.acquisition.modulation import lattice_of, log_modulation
+    from restore_nipype.core.acquisition.points import at_points
     from restore_nipype.core.acquisition.receive_field import POWERS, ReceiveField
     from restore_nipype.core.acquisition.runs import Run
     from restore_nipype.core.acquisition.stacks import AcquiredVolume
@@ -36,7 +37,10 @@ def _slices() -> None:
     image = np.ones((5, 5, 5), np.float32)
     at_rest = AcquisitionModel.at_rest((Run(1, 1, times=np.arange(5), is_timed=True),), 5)
     grid, receive = Voxels(image > 0), ReceiveField(np.eye(4)[:3], np.zeros(len(POWERS)))
-    interpolate(AcquiredVolume(image, image, rigid_geometry(at_rest.poses[0], np.eye(4))), grid, "linear")
+    acquired = AcquiredVolume(image, image, rigid_geometry(at_rest.poses[0], np.eye(4)))
+    interpolate(acquired, grid, "linear")
+    if optional:
+        at_points(acquired, np.ones((2, 3), np.float32))
     slice_gains(image, image, grid.slots, grid.values(image))
     points = lattice_of(image.shape, (1, 1, 1)).points
     log_modulation(replace(at_rest, receive=receive, recovery_rate=1.0), 0, points, 1.0)
@@ -67,7 +71,12 @@ def _motion() -> None:
             stage(**inputs).run()
 
 
+def _options() -> None:
+    _slices(optional=True)
+    _fit(optional=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for part in sys.argv[1:]:
-        {"slices": _slices, "fit": _fit, "options": lambda: _fit(optional=True), "motion": _motion}[part]()
+        {"slices": _slices, "fit": _fit, "options": _options, "motion": _motion}[part]()

@@ -110,7 +110,7 @@ def fit_shell(
     these predictions' squared errors, weighted by trust.
     """
     left_out = np.empty((0, 0), np.float32) if predictions is None else predictions
-    n_voxels = values.shape[1]
+    n_voxels, basis = values.shape[1], np.ascontiguousarray(basis)
     coefficients, variance = np.empty((len(ridge), n_voxels), np.float32), np.zeros(n_voxels, np.float32)
 
     def fit_block(start: int) -> None:
