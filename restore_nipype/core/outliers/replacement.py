@@ -15,6 +15,7 @@ from restore_nipype.core.prediction.observations import (
     Observations,
     collect,
     first_look,
+    look,
 )
 from restore_nipype.core.prediction.signal_model import SignalModel
 
@@ -43,11 +44,9 @@ def replace_outliers(
         volume: baseline_faults(model, volume, acquisition) for volume in series.shells[0].volumes.tolist()
     }
     if _mend_baseline(series, acquisition, faults):
-        looked = first_look(series, acquisition)
-        observations.values[list(faults)], observations.trust[list(faults)] = (
-            looked.values[list(faults)],
-            looked.trust[list(faults)],
-        )
+        for volume in faults:
+            observations.store(volume, look(series, acquisition, volume))
+        del model  # each is as large as the brain's series
         model = SignalModel(series, replace(observations), shares[0])
     del observations
     detector = OutlierDetector(model, slice_threshold, local_threshold)
@@ -71,7 +70,7 @@ def replace_outliers(
     for round_ in range(1, _MOST_ROUNDS):
         before, known = findings.dropped.copy(), detector.is_judged.copy()
         observations = collect(series, acquisition, review)
-        del model  # each is as large as the brain's series
+        del model
         model = SignalModel(series, observations, shares[min(round_, len(shares) - 1)])
         del observations
         detector.learn(model)

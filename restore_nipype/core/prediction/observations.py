@@ -54,6 +54,9 @@ class Observations:
         sample = self.trust[:, :: max(self.trust.shape[1] // 5000, 1)]
         return np.maximum(sample.mean(1), 1) / FULL_TRUST
 
+    def store(self, volume: int, seen: Observation) -> None:
+        self.values[volume], self.trust[volume] = seen.values, seen.trust * np.float32(FULL_TRUST)
+
 
 def collect(
     series: ModelledSeries, acquisition: AcquisitionModel, observe: Callable[[int], Observation]
@@ -66,12 +69,7 @@ def collect(
         series.scan.seen_bvecs(acquisition),
         acquisition,
     )
-
-    def store(volume: int) -> None:
-        values, trust = observe(volume)
-        found.values[volume], found.trust[volume] = values, trust * np.float32(FULL_TRUST)
-
-    thread_map(store, range(shape[0]), series.n_threads)
+    thread_map(lambda volume: found.store(volume, observe(volume)), range(shape[0]), series.n_threads)
     return found
 
 
@@ -81,10 +79,10 @@ def observation(seen: Interpolated, base: np.ndarray | float = 0.0) -> Observati
     return Observation(seen.values + base, np.clip(covered, 0, 1) / np.maximum(seen.variance, 1))
 
 
+def look(series: ModelledSeries, acquisition: AcquisitionModel, volume: int) -> Observation:
+    """Interpolate a volume, without a prediction to help."""
+    return observation(interpolate(series.scan.acquired(volume, acquisition), series.region, "cubic"))
+
+
 def first_look(series: ModelledSeries, acquisition: AcquisitionModel) -> Observations:
-    """Interpolate every volume, without a prediction to help."""
-
-    def look(volume: int) -> Observation:
-        return observation(interpolate(series.scan.acquired(volume, acquisition), series.region, "cubic"))
-
-    return collect(series, acquisition, look)
+    return collect(series, acquisition, lambda volume: look(series, acquisition, volume))
