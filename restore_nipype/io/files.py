@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from typing import BinaryIO
 
@@ -94,11 +94,12 @@ def find_beside(image: str | Path, extensions: Sequence[str], names: Sequence[st
     Links are not followed: a DataLad image points into a store where its companions have other names.
     """
     folder, stem = Path(image).absolute().parent, image_stem(image)
+    # Hashing asks this thousands of times, so the candidates stay text.
+    folders = [f"{each}{os.sep}" for each in (folder, folder / SPARED) if os.path.lexists(each)]
     for start, ending in [(stem, extension) for extension in extensions] + [("", name) for name in names]:
-        for spelling in (ending, ending.upper(), ending.title()):
-            candidate = surviving(folder / (start + spelling))
-            if os.path.lexists(candidate):
-                return candidate
+        for spelling, within in product((ending, ending.upper(), ending.title()), folders):
+            if os.path.lexists(candidate := within + start + spelling):
+                return Path(candidate)
     return None
 
 
