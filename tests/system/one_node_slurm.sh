@@ -63,7 +63,7 @@ for _ in {1..30}; do [ "$(sinfo -h -o %t 2>/dev/null)" = idle ] || sleep 1; done
 # Two scans, and a third whose damage only a job can find.
 python - "$here/raw" <<'PYTHON'
 import sys
-from restore_nipype.core.simulate import Scenario, simulate
+from restore_nipype.core.simulation import Scenario, simulate
 from restore_nipype.io.simulation import write_simulation
 
 for n in (1, 2, 3):
