@@ -20,7 +20,8 @@ from restore_nipype.core.spatial.region import Region
 
 _PEDESTAL = 0.2  # of the brain's median, added before the logarithm so that air's noise is not magnified
 _VARIANCE_FLOOR = 0.5  # of the windows' median
-_SHARPENING = 0.25  # of the second difference along each axis
+_SHARPENING, _SMOOTHING = -0.125, 0.2  # shares of the second difference along each axis
+_CLEAN, _NOISY = 0.02, 0.09  # noise's share of the variance within windows
 _SURFACE_WIDTH = 1.5  # voxels
 _MOST_WINDOWS = 12_000
 _FEWEST_WINDOWS = 50
@@ -31,6 +32,7 @@ _REACH = 0.5  # voxels; a start so near an earlier result would lead there again
 _SETTLED = 0.03  # voxels; the step after one this small is a fraction of it
 _OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1
 _WINDOW = (0.5 ** np.abs(_OFFSETS).sum(1) / 8).astype(np.float32)
+_CHEQUER = _WINDOW * (-1) ** np.abs(_OFFSETS).sum(1) / np.linalg.norm(_WINDOW)  # anatomy has little of it
 
 
 class ShellOffset(NamedTuple):
@@ -96,10 +98,10 @@ def local_offset(lower: np.ndarray, higher: np.ndarray, seen: np.ndarray, region
     levers = np.dstack(
         [np.broadcast_to(np.eye(3), (len(arms), 3, 3)), np.cross(arms[:, None], np.eye(3)), normals]
     )
-    fixed, pose = _in_windows(_sharpened(lower, region), windows, region), np.eye(4)
-    sharp = _sharpened(higher, region)
+    lower, higher = _filtered([lower, higher], windows, region)
+    fixed, pose = _in_windows(lower, windows, region), np.eye(4)
     for number in range(_MOST_STEPS):
-        moving = _in_windows(moved_values(sharp, pose, region) if number else sharp, windows, region)
+        moving = _in_windows(moved_values(higher, pose, region) if number else higher, windows, region)
         moments = [_unexplained(moving, fixed), _unexplained(fixed, moving)]
         moments[0][:, 0, 1:] *= -1  # that image is the one that moves
         moments[0][:, 1:, 0] *= -1
@@ -111,15 +113,29 @@ def local_offset(lower: np.ndarray, higher: np.ndarray, seen: np.ndarray, region
     return ShellOffset(pose, float(np.sqrt(8 * eighths.var(1).mean())))
 
 
-def _sharpened(values: np.ndarray, region: Region) -> np.ndarray:
-    """Blur brings a third kind of matter into more windows, so some of it is undone."""
-    return region.mixed(values, np.full(3, -_SHARPENING))
+def _filtered(images: list[np.ndarray], windows: np.ndarray, region: Region) -> list[np.ndarray]:
+    """Sharpen clean images, as blur brings a third kind of matter into more windows, and smooth noisy ones.
+
+    Noise adds slopes that tell nothing: the steps then fall short of a real offset, and wander.
+    """
+    noise = max(_noise_share(_logs(image, region).take(windows)) for image in images)
+    share = np.interp(noise, [_CLEAN, _NOISY], [_SHARPENING, _SMOOTHING])
+    return [region.mixed(image, np.full(3, share)) for image in images]
+
+
+def _noise_share(samples: np.ndarray) -> float:
+    noise = (1.4826 * np.median(np.abs(samples @ _CHEQUER))) ** 2
+    return float(noise / max(((samples - (samples @ _WINDOW)[:, None]) ** 2 @ _WINDOW).mean(), 1e-12))
+
+
+def _logs(values: np.ndarray, region: Region) -> np.ndarray:
+    level = max(float(np.median(values[region.in_brain])), 1e-30)
+    return np.log(np.maximum(values / np.float32(level), 0) + np.float32(_PEDESTAL))
 
 
 def _in_windows(values: np.ndarray, windows: np.ndarray, region: Region) -> np.ndarray:
     """Return (windows, 27, 4): the log image and its slopes, less their means and weighted."""
-    level = max(float(np.median(values[region.in_brain])), 1e-30)
-    logs = np.log(np.maximum(values / np.float32(level), 0) + np.float32(_PEDESTAL))
+    logs = _logs(values, region)
     samples = np.c_[logs, region.gradient(logs, np.arange(len(logs)))].take(windows, 0)
     return (samples - (_WINDOW @ samples)[:, None]) * np.sqrt(_WINDOW)[:, None]
 

@@ -133,6 +133,14 @@ def test_the_offset_between_shells_is_found(case, preterm):
     assert np.linalg.norm(to_steps(offset @ np.linalg.inv(made.truth.poses[5, 0]), head.region)) < 0.3
 
 
+@pytest.mark.parametrize("snr", [7, 10, 15])
+def test_noise_does_not_hide_the_offset_between_shells(case, snr):
+    made = case(poses=poses_of(*np.outer([0.8, -1.0, 0.7], np.arange(17) >= 2), 0, 0, 0), snr=snr)
+    head = made.model(made.at_rest)
+    offset = shell_offset(head.fits[0], head.fits[1], head.region).pose
+    assert np.linalg.norm(to_steps(offset @ np.linalg.inv(made.truth.poses[5, 0]), head.region)) < 0.3
+
+
 @pytest.mark.parametrize(
     ("gradients", "first"),
     [(protocol(15, n_b0=1), 1), (protocol(8, (500, 1500), 1), 9)],
