@@ -9,7 +9,7 @@ from importlib import import_module
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
@@ -32,6 +32,7 @@ _TRIAL_ROTATION = np.radians(20)
 _LINEAR_STEPS = 8
 _NEAR, _STILL = 1.5, 0.05  # shrunken voxels: the reach of linear steps, and one that is negligible
 _ALIKE = 0.85  # correlation; with less, the images differ by more than their pose
+_AGREEING = 0.7  # of the variance within windows; with less, as at high b, a local match may settle far off
 
 
 class _PyramidLevel:
@@ -126,8 +127,18 @@ class _PyramidLevel:
         pose[:3, 3] *= self.radius
         return pose
 
-    def match_locally(self, moving: np.ndarray, fixed: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
-        """Return the pose between two shells, searched for from where they lie and from a guess, or None."""
+    def match_shells(self, moving: np.ndarray, fixed: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """Return the pose between two shells, searched for from where they lie and from a guess."""
+        agreement, local = self._match_locally(moving, fixed, guess) or (0, None)
+        if local is not None and agreement > _AGREEING:
+            return local
+        overall = self.register(moving, fixed, np.eye(4), "rigid")
+        poses = [overall] if local is None else [overall, local]
+        return max(poses, key=lambda pose: _mutual_information(self.aligned(moving, pose), fixed))
+
+    def _match_locally(
+        self, moving: np.ndarray, fixed: np.ndarray, guess: np.ndarray
+    ) -> tuple[float, np.ndarray] | None:
         head = ndimage.binary_opening((moving > moving.mean()) & (fixed > fixed.mean()))
         if not head.any():
             return None
@@ -136,7 +147,7 @@ class _PyramidLevel:
         region = Region(head, spacing)
         lower, higher = (region.values(each).astype(np.float32) for each in (fixed, moving))
         found = offset_from_afar(lower, higher, region, [np.eye(4), np.linalg.inv(centre) @ guess @ centre])
-        return None if found is None else centre @ found @ np.linalg.inv(centre)
+        return found and (found[0], centre @ found[1] @ np.linalg.inv(centre))
 
     def _centre(self, small: np.ndarray) -> np.ndarray:
         index = ndimage.center_of_mass(small**2 + 1e-9)
@@ -151,6 +162,11 @@ class _PyramidLevel:
 def _likeness(first: np.ndarray, second: np.ndarray) -> float:
     first, second = first - first.mean(), second - second.mean()
     return float((first * second).sum() / max(np.sqrt((first**2).sum() * (second**2).sum()), 1e-30))
+
+
+def _mutual_information(first: np.ndarray, second: np.ndarray) -> float:
+    joint = np.histogram2d(first.ravel(), second.ravel(), _BINS)[0] / first.size
+    return float(special.rel_entr(joint, np.outer(joint.sum(1), joint.sum(0))).sum())
 
 
 def align_unlike_images(moving: np.ndarray, fixed: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -197,10 +213,9 @@ def find_volumes(
             lower, mean = (
                 _mean(level, [smalls[v] for v in each], poses[each], n_threads) for each in (below, volumes)
             )
-            offset = None
             if level is levels[1] and not precise:
-                offset = level.match_locally(mean, lower, _unmoved(poses, below, volumes))
-            if offset is None:
+                offset = level.match_shells(mean, lower, _unmoved(poses, below, volumes))
+            else:
                 begin = level.start(mean, lower) if level is levels[0] else np.eye(4)
                 offset = level.register(mean, lower, begin, "rigid")
             poses[volumes] = offset @ poses[volumes]

@@ -21,7 +21,7 @@ from restore_nipype.core.spatial.region import Region
 _PEDESTAL = 0.2  # of the brain's median, added before the logarithm so that air's noise is not magnified
 _VARIANCE_FLOOR = 0.5  # of the windows' median
 _SHARPENING, _SMOOTHING = -0.125, 0.2  # shares of the second difference along each axis
-_CLEAN, _NOISY = 0.02, 0.09  # noise's share of the variance within windows
+_CLEAN, _NOISY = 0.015, 0.06  # noise's share of the variance within windows, as the images' geometric mean
 _SURFACE_WIDTH = 1.5  # voxels
 _MOST_WINDOWS = 12_000
 _FEWEST_WINDOWS = 50
@@ -32,7 +32,6 @@ _REACH = 0.5  # voxels; a start so near an earlier result would lead there again
 _SETTLED = 0.03  # voxels; the step after one this small is a fraction of it
 _OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1
 _WINDOW = (0.5 ** np.abs(_OFFSETS).sum(1) / 8).astype(np.float32)
-_CHEQUER = _WINDOW * (-1) ** np.abs(_OFFSETS).sum(1) / np.linalg.norm(_WINDOW)  # anatomy has little of it
 
 
 class ShellOffset(NamedTuple):
@@ -42,13 +41,20 @@ class ShellOffset(NamedTuple):
 
 def shell_offset(lower: ShellFit, higher: ShellFit, region: Region) -> ShellOffset:
     """Align two shells from where they lie."""
-    return local_offset(lower.mean, higher.mean, lower.well_seen & higher.well_seen, region)
+    seen = lower.well_seen & higher.well_seen
+    precision = higher.precision[region.in_brain & seen]  # a lone b=0 has no residuals, but the same noise
+    variance = 1 / float(np.median(precision)) if np.count_nonzero(precision) > len(precision) / 2 else 0.0
+    noise = variance / len(lower.hat), variance / len(higher.hat)
+    return local_offset(lower.mean, higher.mean, seen, region, noise)
 
 
 def offset_from_afar(
     lower: np.ndarray, higher: np.ndarray, region: Region, starts: list[np.ndarray]
-) -> np.ndarray | None:
-    """Repeat `local_offset` from each (4, 4) start. Return the best pose of those that settle, if any."""
+) -> tuple[float, np.ndarray] | None:
+    """Repeat `local_offset` from each (4, 4) start.
+
+    Of the poses that settle, if any do, return the best one's `local_agreement` and that pose.
+    """
     seen = region.registered
     found: list[tuple[float, np.ndarray]] = []
     for pose in starts if len(_windows(seen, region)) >= _FEWEST_WINDOWS else []:
@@ -64,7 +70,7 @@ def offset_from_afar(
             if np.linalg.norm(to_steps(step, region)) < _ARRIVED * region.voxel_mm:
                 found.append((local_agreement(lower, moved_values(higher, pose, region), seen, region), pose))
                 break
-    return max(found, key=lambda each: each[0])[1] if found else None
+    return max(found, key=lambda each: each[0], default=None)
 
 
 def local_agreement(first: np.ndarray, second: np.ndarray, seen: np.ndarray, region: Region) -> float:
@@ -84,8 +90,17 @@ def _windows(seen: np.ndarray, region: Region) -> np.ndarray:
     return region.slots[tuple(np.moveaxis(centres[:, None] + _OFFSETS, -1, 0))]
 
 
-def local_offset(lower: np.ndarray, higher: np.ndarray, seen: np.ndarray, region: Region) -> ShellOffset:
-    """Align two images of unlike contrast, given by slot, that lie within about a voxel of each other."""
+def local_offset(
+    lower: np.ndarray,
+    higher: np.ndarray,
+    seen: np.ndarray,
+    region: Region,
+    noise: tuple[float, float] = (0, 0),
+) -> ShellOffset:
+    """Align two images of unlike contrast, given by slot, that lie within about a voxel of each other.
+
+    ``noise`` is its variance in each image, where that is known.
+    """
     windows = _windows(seen, region)
     if len(windows) < _FEWEST_WINDOWS:
         return ShellOffset(np.eye(4), region.voxel_mm)
@@ -98,7 +113,8 @@ def local_offset(lower: np.ndarray, higher: np.ndarray, seen: np.ndarray, region
     levers = np.dstack(
         [np.broadcast_to(np.eye(3), (len(arms), 3, 3)), np.cross(arms[:, None], np.eye(3)), normals]
     )
-    lower, higher = _filtered([lower, higher], windows, region)
+    share = _smoothing([lower, higher], noise, windows, region)
+    lower, higher = (region.mixed(image, np.full(3, share)) for image in (lower, higher))
     fixed, pose = _in_windows(lower, windows, region), np.eye(4)
     for number in range(_MOST_STEPS):
         moving = _in_windows(moved_values(higher, pose, region) if number else higher, windows, region)
@@ -113,29 +129,34 @@ def local_offset(lower: np.ndarray, higher: np.ndarray, seen: np.ndarray, region
     return ShellOffset(pose, float(np.sqrt(8 * eighths.var(1).mean())))
 
 
-def _filtered(images: list[np.ndarray], windows: np.ndarray, region: Region) -> list[np.ndarray]:
+def _smoothing(
+    images: list[np.ndarray], noise: tuple[float, float], windows: np.ndarray, region: Region
+) -> float:
     """Sharpen clean images, as blur brings a third kind of matter into more windows, and smooth noisy ones.
 
-    Noise adds slopes that tell nothing: the steps then fall short of a real offset, and wander.
+    Noise adds slopes that tell nothing: the steps then fall short of a real offset, and wander. A clean
+    image is not blurred for the sake of a faint one of high b, which would cost more than it gains.
     """
-    noise = max(_noise_share(_logs(image, region).take(windows)) for image in images)
-    share = np.interp(noise, [_CLEAN, _NOISY], [_SHARPENING, _SMOOTHING])
-    return [region.mixed(image, np.full(3, share)) for image in images]
+    lower, higher = (_noise_share(*each, windows, region) for each in zip(images, noise, strict=True))
+    return float(np.interp(np.sqrt(lower * higher), [_CLEAN, _NOISY], [_SHARPENING, _SMOOTHING]))
 
 
-def _noise_share(samples: np.ndarray) -> float:
-    noise = (1.4826 * np.median(np.abs(samples @ _CHEQUER))) ** 2
-    return float(noise / max(((samples - (samples @ _WINDOW)[:, None]) ** 2 @ _WINDOW).mean(), 1e-12))
+def _noise_share(values: np.ndarray, variance: float, windows: np.ndarray, region: Region) -> float:
+    if not variance:
+        return 0.0
+    lifted = _lifted(values, region).take(windows)
+    logs = np.log(lifted)
+    within = (logs - (logs @ _WINDOW)[:, None]) ** 2 @ _WINDOW
+    return float(variance / np.median(lifted @ _WINDOW) ** 2 / max(within.mean(), 1e-12))
 
 
-def _logs(values: np.ndarray, region: Region) -> np.ndarray:
-    level = max(float(np.median(values[region.in_brain])), 1e-30)
-    return np.log(np.maximum(values / np.float32(level), 0) + np.float32(_PEDESTAL))
+def _lifted(values: np.ndarray, region: Region) -> np.ndarray:
+    return np.maximum(values, 0) + np.float32(_PEDESTAL * max(np.median(values[region.in_brain]), 1e-30))
 
 
 def _in_windows(values: np.ndarray, windows: np.ndarray, region: Region) -> np.ndarray:
     """Return (windows, 27, 4): the log image and its slopes, less their means and weighted."""
-    logs = _logs(values, region)
+    logs = np.log(_lifted(values, region))
     samples = np.c_[logs, region.gradient(logs, np.arange(len(logs)))].take(windows, 0)
     return (samples - (_WINDOW @ samples)[:, None]) * np.sqrt(_WINDOW)[:, None]
 

@@ -66,6 +66,13 @@ def test_crossing_fibres_at_high_b_align_to_half_a_millimetre(case, gradients):
     assert moving.errors(moving.volume_wise()).mean() < 0.5
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_shell_of_high_b_is_not_led_off_by_a_poor_local_match(case, seed):
+    moving = case(**MOVING, gradients=protocol(30, 3000), crossing=True, seed=seed)
+    found = find_volumes(moving.scan, moving.at_rest, "rigid", precise=False, n_threads=2)
+    assert moving.errors(found).mean() < 3  # the eddy currents, still to be found, are 2 mm of that
+
+
 def test_b0_volumes_may_lie_anywhere_and_the_first_sets_the_frame(case):
     scheme = protocol(15, n_b0=3)
     order = np.r_[3:7, 0, 7:12, 1, 12:18, 2]
