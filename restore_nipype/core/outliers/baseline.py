@@ -83,9 +83,16 @@ def baseline_faults(model: SignalModel, volume: int, acquisition: AcquisitionMod
 
 
 def _from_neighbours(values: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """Return, for each place, the median of the nearest good values but its own."""
+    """Return, for each place, the median of the nearest good values but its own.
+
+    Fluid builds up toward the brain's ends, where that median lags. There, a value that lies between it
+    and the nearest good one is as expected.
+    """
     places = np.flatnonzero(good)
     distances = np.abs(np.arange(len(values))[:, None] - places).astype(float)
     distances[distances == 0] = np.inf
     nearest = np.argsort(distances, axis=1, kind="stable")[:, : min(_NEIGHBOURS, len(places) - 1)]
-    return np.median(values[places[nearest]], axis=1)
+    around = values[places[nearest]]
+    median, index = np.median(around, axis=1), np.arange(len(values))
+    closest = np.where((index <= places[0]) | (index >= places[-1]), around[:, 0], median)
+    return np.clip(values, np.minimum(median, closest), np.maximum(median, closest))

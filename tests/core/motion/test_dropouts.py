@@ -82,6 +82,14 @@ def test_faulty_slices_of_the_only_b0_volume_are_flagged_and_mended(case, faults
         assert np.median(ratios) == pytest.approx(1, abs=0.05)
 
 
+def test_fluid_that_builds_up_toward_the_top_of_the_only_b0_is_no_fault(case):
+    gains = np.ones((16, 24))
+    gains[0, -3:] = 1.1, 1.21, 1.33
+    made = case(gradients=protocol(15, n_b0=1), shape=(40, 48, 24), slice_gains=gains)
+    assert made.brain[-1].sum() > 100
+    assert not repaired(made).findings.dropped[0].any()
+
+
 def test_restore_on_unresampled_voxels_keeps_a_bad_slice_to_itself(case):
     gains = np.ones((17, 40))
     gains[7, 20] = 0.3
