@@ -28,7 +28,7 @@ from restore_nipype.core.registration.intensity import (
 )
 from restore_nipype.core.registration.normal_equations import Equations, to_poses, to_steps
 from restore_nipype.core.registration.shell_alignment import ShellOffset, shell_offset
-from restore_nipype.core.registration.susceptibility.refinement import refine_field
+from restore_nipype.core.registration.susceptibility.refinement import field_change, refine_field
 from restore_nipype.core.registration.volume_step import (
     Placement,
     Search,
@@ -103,7 +103,7 @@ class Rounds:
         return thread_map(place, range(len(series.scan)), series.n_threads)
 
     def accept(self, placements: list[Placement], n_terms: int, plan: Plan) -> float:
-        """Move the volumes and refit. Return by how many voxels they moved, on average."""
+        """Move the volumes and refit. Return the change in voxels of the poses, or of the field if more."""
         series, region, before = self.series, self.series.region, self.acquisition
 
         def move() -> AcquisitionModel:
@@ -124,7 +124,7 @@ class Rounds:
         self._detector.learn(self.model)
         steps = to_steps(self.acquisition.poses @ np.linalg.inv(before.poses), region)
         sizes = map(size_of, steps, (placed.equations.samples for placed in placements))
-        return float(np.mean(list(sizes))) / region.voxel_mm
+        return max(float(np.mean(list(sizes))) / region.voxel_mm, field_change(before, moved, region))
 
     def finish(self, *, with_eddy: bool) -> AcquisitionModel:
         """Settle by continuity what the images leave open; the frame is that of the first b=0 volume."""

@@ -69,6 +69,14 @@ def refine_field(
     return replace(acquisition, field=field_with_slopes(hertz))
 
 
+def field_change(before: AcquisitionModel, after: AcquisitionModel, region: Region) -> float:
+    """Return the standard deviation over the brain, in voxels, of the change in the field's displacement."""
+    if before.field is None or after.field is None or after.field is before.field:
+        return 0.0
+    hertz = region.values(after.field[..., 0] - before.field[..., 0])[region.in_brain]
+    return float(hertz.std()) * max(abs(run.voxels_per_hz) for run in after.runs)
+
+
 def _in_box(values: np.ndarray, region: Region, box: tuple[slice, ...]) -> np.ndarray:
     image = np.zeros(region.voxels.shape, np.float32)
     region.put(image, values)
