@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from restore_nipype.core.acquisition.geometry import field_with_slopes
 from restore_nipype.core.acquisition.slice_timing import times_from_order, times_from_seconds
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.harmonics import harmonic_basis
@@ -12,7 +13,9 @@ from restore_nipype.core.prediction.observations import first_look
 from restore_nipype.core.registration.coarse import find_volumes
 from restore_nipype.core.registration.false_anisotropy import FalseAnisotropy
 from restore_nipype.core.registration.in_plane import align_in_plane
+from restore_nipype.core.registration.intensity import IntensityTerms
 from restore_nipype.core.registration.normal_equations import to_poses, to_steps
+from restore_nipype.core.registration.refinement import refine_volumes
 from restore_nipype.core.registration.shell_alignment import shell_offset
 from restore_nipype.core.simulation import protocol
 from restore_nipype.core.spatial.rigid import rigid_matrices
@@ -158,6 +161,21 @@ def test_a_single_small_move_of_a_still_head_is_kept(case, gradients, first):
         poses=poses_of(0, 1.0 * (np.arange(len(gradients)) >= first), 0, 0, 0, 0), gradients=gradients
     )
     assert moved.errors(moved.volume_wise()).mean() < 0.25
+
+
+def test_a_poor_field_is_refined_until_it_settles_though_the_head_is_still(case):
+    one = protocol(8, n_b0=1)
+    twice = Gradients(np.tile(one.bvals, 2), np.tile(one.bvecs, (2, 1)))
+    made = case(gradients=twice, polarities=(1, -1), readout_time=0.03)
+    hertz = made.scan.layout.to_working(made.simulation.field)
+    runs = [replace(made.truth.runs[0], n_volumes=9, polarity=sign, readout_time=0.03) for sign in (1, -1)]
+    ripple = 12 * np.sin(np.arange(hertz.shape[1]) / 1.5)[:, None] * np.sin(np.arange(hertz.shape[2]) / 1.5)
+    start = replace(made.at_rest, runs=tuple(runs), field=field_with_slopes(hertz + ripple))
+    found = refine_volumes(
+        made.series(), start, n_terms=0, infer_phase_axis=False, intensity=IntensityTerms()
+    )
+    left = (found.acquisition.field[..., 0] - hertz)[made.brain]
+    assert left.std() < ripple.std() / 5
 
 
 def test_a_lone_b0_volume_that_kept_still_is_given_no_path(case):
