@@ -7,7 +7,6 @@ Needs the bench extra, MRtrix, Linux and two idle cores. The exit status is 1 if
 
 import argparse
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -20,7 +19,7 @@ from cs_dmri import RestoreModel
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 from fit_draws import print_table
-from motion_runs import ROOT
+from motion_runs import copy_without_kernels
 
 from restore_nipype import DataWarning, fit_tensor
 from restore_nipype.core.masking.brain import brain_mask, mean_images
@@ -95,11 +94,7 @@ def measure(series, mask, folder):
     }
     times = best_times(quick, 7) | best_times(slow, 2)
     times["DIPY RESTORE"] *= DIPY_STRIDE
-    bare = folder / "bare"  # a copy of the package without its kernels, which a process there imports
-    shutil.copytree(
-        ROOT / "restore_nipype", bare / "restore_nipype", ignore=shutil.ignore_patterns("kernels")
-    )
-    first_call = printed_number(FIRST_CALL, bare, NUMBA_CACHE_DIR=str(bare), XDG_CACHE_HOME=str(bare))
+    first_call = printed_number(FIRST_CALL, folder / "bare", **copy_without_kernels(folder / "bare"))
     return times, first_call, printed_number(PEAK_MEMORY, folder, dwi, mask_file)
 
 

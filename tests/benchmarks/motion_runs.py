@@ -1,6 +1,7 @@
 """What the motion benchmarks share: running the command line, and comparing transforms with the truth."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -36,6 +37,14 @@ def command(*arguments, package=None):
 def run(dwi, out, template, *settings, package=None):
     changes = ["--set", *settings] if settings else []
     return command("run", dwi, "-o", out, "--template", template, "--nprocs", 2, *changes, package=package)
+
+
+def copy_without_kernels(folder):
+    """Copy the package into a folder; return the environment in which that copy finds nothing compiled."""
+    shutil.copytree(
+        ROOT / "restore_nipype", Path(folder, "restore_nipype"), ignore=shutil.ignore_patterns("kernels")
+    )
+    return dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(folder))
 
 
 def yardstick_session(folder, scenario, seed):

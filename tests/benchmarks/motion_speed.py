@@ -4,7 +4,6 @@ python tests/benchmarks/motion_speed.py FOLDER [release] [first_run] [growth] [l
 """
 
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
-from motion_runs import ROOT, command, row, run, yardstick_session
+from motion_runs import ROOT, command, copy_without_kernels, row, run, yardstick_session
 
 from restore_nipype.core.simulation import Scenario, protocol, simulate
 from restore_nipype.io.simulation import write_simulation
@@ -45,13 +44,7 @@ def release(folder):
 
 def first_run(folder):
     """Time the demo from a copy of the package that has no kernels yet, and again."""
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        patch.dict(os.environ, XDG_CACHE_HOME=scratch, NUMBA_CACHE_DIR=scratch),
-    ):
-        shutil.copytree(
-            ROOT / "restore_nipype", Path(scratch, "restore_nipype"), ignore=shutil.ignore_patterns("kernels")
-        )
+    with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, copy_without_kernels(scratch)):
         first, second = (command("demo", Path(scratch, name), package=scratch)[0] for name in "ab")
     print(f"The first demo takes {first:.0f} s, and the next {second:.0f} s.")
 
