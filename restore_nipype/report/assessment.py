@@ -45,9 +45,10 @@ def assess(inputs: ReportInputs, n_threads: int = 1) -> Assessment:
     blank = blank_areas(inputs.series, mask, inputs.slice_axis, is_given)
     areas = np.maximum(brain.areas, blank)
     dark = dark_among_volumes(inputs.series, brain) | np.outer(weighted, blank > 0)
-    lost = dark[:, brain.slices]
+    lost = dark.take(brain.slices, 1)
     if inputs.lost is not None:
-        lost |= np.array([brain.take(volume.T) for volume in inputs.lost.T])
+        for row, volume in zip(lost, inputs.lost.T, strict=True):  # one at a time, to spare memory
+            row |= brain.take(volume.T)
     by_slice = np.maximum([brain.means(row) for row in lost], dark)
     # The slices table counts the same losses where they were acquired, so the two must not be added up.
     acquired = inputs.by_slice("outlier_share")
@@ -55,7 +56,7 @@ def assess(inputs: ReportInputs, n_threads: int = 1) -> Assessment:
     by_slice = np.where(areas > 0, np.maximum(by_slice, acquired), np.nan)
     rejected = inputs.by_slice("outlier") > 0
     kept = np.zeros(mask.shape)
-    kept.T[mask.T] = (~lost[weighted & inputs.fitted]).sum(axis=0)
+    kept.T[mask.T] = sum((~lost[volume]).astype(int) for volume in np.flatnonzero(weighted & inputs.fitted))
     if inputs.kept is not None:
         kept = np.minimum(kept, inputs.kept)
     undetermined = kept < _TENSOR_DIRECTIONS
