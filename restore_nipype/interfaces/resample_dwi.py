@@ -11,7 +11,7 @@ from restore_nipype.core.acquisition.corrections import Corrections, corrections
 from restore_nipype.core.acquisition.head_motion import head_motion
 from restore_nipype.core.errors import warn
 from restore_nipype.core.outliers.results import SliceOutliers
-from restore_nipype.core.parallel import thread_map
+from restore_nipype.core.parallel import thread_stream
 from restore_nipype.core.prediction.observations import ModelledSeries
 from restore_nipype.core.prediction.resampling import Resampler
 from restore_nipype.interfaces._acquisition import AXES
@@ -131,18 +131,14 @@ class ResampleDWI(MotionStage):
         ):
 
             def volumes() -> Iterator[np.ndarray]:
-                for first in range(0, len(scan), 2 * n_threads):
-                    for data, weights, replaced in thread_map(
-                        as_stored, range(len(scan))[first : first + 2 * n_threads], n_threads
-                    ):
-                        shares.append(
-                            np.count_nonzero((measured := weights > 0) & brain) / np.count_nonzero(mask)
-                        )
-                        total[:] += weights
-                        count[:] += measured
-                        write_weights(weights)
-                        write_outliers(replaced)
-                        yield data
+                for data, weights, replaced in thread_stream(as_stored, range(len(scan)), n_threads):
+                    measured = weights > 0
+                    shares.append(np.count_nonzero(measured & brain) / np.count_nonzero(mask))
+                    total[:] += weights
+                    count[:] += measured
+                    write_weights(weights)
+                    write_outliers(replaced)
+                    yield data
 
             self._write_series(folder, replace(work.series, gradients=gradients), volumes())
         # Interpolation lowers the noise only by mixing in the neighbours, which is as large an error.

@@ -2,12 +2,11 @@
 
 import struct
 import zlib
-from collections import deque
 from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import BinaryIO
 
+from restore_nipype.core.parallel import thread_stream
 from restore_nipype.io.files import open_output
 
 _HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # deflate; no name, time or operating system
@@ -25,14 +24,9 @@ def compress(source: str | Path, target: str | Path, n_threads: int = 1) -> Path
 def write_gzip(stream: BinaryIO, blocks: Iterable[bytes], n_threads: int = 1) -> None:
     stream.write(_HEADER)
     checksum = length = 0
-    with ThreadPoolExecutor(n_threads) as pool:
-        waiting: deque[Future[bytes]] = deque()
-        for block in blocks:
-            waiting.append(pool.submit(_deflate, block))
-            checksum, length = zlib.crc32(block, checksum), length + len(block)
-            if len(waiting) > 2 * n_threads:
-                stream.write(waiting.popleft().result())
-        stream.writelines(packed.result() for packed in waiting)
+    for block, packed in thread_stream(lambda block: (block, _deflate(block)), blocks, n_threads):
+        checksum, length = zlib.crc32(block, checksum), length + len(block)
+        stream.write(packed)
     stream.write(_LAST_BLOCK + struct.pack("<II", checksum, length % 2**32))
 
 

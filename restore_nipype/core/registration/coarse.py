@@ -56,10 +56,6 @@ class _PyramidLevel:
         self._grid[:3, 3] = corner * spacing / self.radius
 
     def shrink(self, image: np.ndarray) -> np.ndarray:
-        image = np.maximum(image, 0)
-        profile = image.mean((1, 2), dtype=float)
-        gain = profile / np.maximum(ndimage.median_filter(profile, 5, mode="nearest"), 1e-30)
-        image /= np.where(gain < _DROPOUT_GAIN[1], np.maximum(gain, _DROPOUT_GAIN[0]), 1)[:, None, None]
         for axis, (first, size, factor) in enumerate(
             zip(self._first, self._shape, self._factors, strict=True)
         ):
@@ -159,6 +155,15 @@ class _PyramidLevel:
         return matrix
 
 
+def _without_dropouts(image: np.ndarray) -> np.ndarray:
+    image = np.maximum(image, 0)
+    profile = image.mean((1, 2), dtype=float)
+    gain = profile / np.maximum(ndimage.median_filter(profile, 5, mode="nearest"), 1e-30)
+    for index in np.flatnonzero(gain < _DROPOUT_GAIN[1]):
+        image[index] /= np.maximum(gain[index, None], _DROPOUT_GAIN[0])
+    return image
+
+
 def _likeness(first: np.ndarray, second: np.ndarray) -> float:
     first, second = first - first.mean(), second - second.mean()
     return float((first * second).sum() / max(np.sqrt((first**2).sum() * (second**2).sum()), 1e-30))
@@ -171,10 +176,10 @@ def _mutual_information(first: np.ndarray, second: np.ndarray) -> float:
 
 def align_unlike_images(moving: np.ndarray, fixed: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """Return the rigid pose that takes positions in one image to the same place in another on its grid."""
-    pose = np.eye(4)
+    pose, images = np.eye(4), [_without_dropouts(image) for image in (moving, fixed)]
     for size in (_COARSE, _FINE):
         level = _PyramidLevel(fixed, spacing, size)
-        pose = level.register(level.shrink(moving), level.shrink(fixed), pose, "rigid")
+        pose = level.register(level.shrink(images[0]), level.shrink(images[1]), pose, "rigid")
     return pose
 
 
@@ -194,7 +199,7 @@ def find_volumes(
     grid = Voxels(np.ones(scan.shape, bool))
 
     def shrink(volume: int) -> list[np.ndarray]:
-        image = _as_corrected(scan, start, volume, grid)
+        image = _without_dropouts(_as_corrected(scan, start, volume, grid))
         return [level.shrink(image) for level in levels]
 
     # Importing DIPY takes as long as the shrinking, and only one core.
