@@ -117,12 +117,13 @@ class QualityReport(Stage):
         for column, count in (("volume", n_volumes), ("slice", n_slices)):
             if slices is not None and not np.array_equal(np.unique(slices[column]), np.arange(count)):
                 raise InputError(f"{self.inputs.in_slices}: its {column}s are not 0 to {count - 1}. {_CURE}")
+        mask = read_mask(self.inputs.in_mask, series.grid)
         return ReportInputs(
             series=series,
-            mask=read_mask(self.inputs.in_mask, series.grid),
+            mask=mask,
             maps=TensorMaps(tensor),
             slice_axis=slice_axis,
-            lost=self._read_lost(series),
+            lost=self._read_lost(series, mask),
             raw=self._read_raw(series),
             sigma=self._read_map("in_sigma", series),
             orp=self._read_map("in_orp", series),
@@ -163,14 +164,14 @@ class QualityReport(Stage):
             )
         return raw
 
-    def _read_lost(self, series: Series) -> np.ndarray | None:
+    def _read_lost(self, series: Series, mask: np.ndarray) -> np.ndarray | None:
         lost = None
         for name, lost_where in (("in_outliers", True), ("in_weights", False)):
             if path := self._optional(name):
                 flags = read_flags(path, series.grid)
                 _check_shape(path, flags.shape, series.data.shape)
-                np.equal(flags, lost_where, out=flags)
-                lost = flags if lost is None else np.logical_or(lost, flags, out=lost)
+                flags = np.array([volume[mask.T] == lost_where for volume in flags.T])
+                lost = flags if lost is None else lost | flags
         return lost
 
     def _read_image(self, name: str, series: Series) -> np.ndarray | None:

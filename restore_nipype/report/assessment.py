@@ -47,8 +47,7 @@ def assess(inputs: ReportInputs, n_threads: int = 1) -> Assessment:
     dark = dark_among_volumes(inputs.series, brain) | np.outer(weighted, blank > 0)
     lost = dark.take(brain.slices, 1)
     if inputs.lost is not None:
-        for row, volume in zip(lost, inputs.lost.T, strict=True):  # one at a time, to spare memory
-            row |= brain.take(volume.T)
+        lost |= inputs.lost
     by_slice = np.maximum([brain.means(row) for row in lost], dark)
     # The slices table counts the same losses where they were acquired, so the two must not be added up.
     acquired = inputs.by_slice("outlier_share")
