@@ -19,6 +19,7 @@ from restore_nipype.io.results.motion_tables import CONFOUND_COLUMNS, LATER_COLU
 from restore_nipype.io.results.records import StageRecord, read_record
 from restore_nipype.io.tables import read_table
 from restore_nipype.report.assessment import assess
+from restore_nipype.report.dark_slices import Slicer
 from restore_nipype.report.inputs import ReportInputs, Table
 from restore_nipype.report.page import write_page
 from restore_nipype.report.qc import Quality, write_qc
@@ -123,7 +124,7 @@ class QualityReport(Stage):
             mask=mask,
             maps=TensorMaps(tensor),
             slice_axis=slice_axis,
-            lost=self._read_lost(series, mask),
+            lost=self._read_lost(series, Slicer(mask, slice_axis)),
             raw=self._read_raw(series),
             sigma=self._read_map("in_sigma", series),
             orp=self._read_map("in_orp", series),
@@ -164,13 +165,13 @@ class QualityReport(Stage):
             )
         return raw
 
-    def _read_lost(self, series: Series, mask: np.ndarray) -> np.ndarray | None:
+    def _read_lost(self, series: Series, brain: Slicer) -> np.ndarray | None:
         lost = None
         for name, lost_where in (("in_outliers", True), ("in_weights", False)):
             if path := self._optional(name):
                 flags = read_flags(path, series.grid)
                 _check_shape(path, flags.shape, series.data.shape)
-                flags = np.array([volume[mask.T] == lost_where for volume in flags.T])
+                flags = np.array([brain.take(volume.T) == lost_where for volume in flags.T])
                 lost = flags if lost is None else lost | flags
         return lost
 

@@ -55,7 +55,7 @@ def assess(inputs: ReportInputs, n_threads: int = 1) -> Assessment:
     by_slice = np.where(areas > 0, np.maximum(by_slice, acquired), np.nan)
     rejected = inputs.by_slice("outlier") > 0
     kept = np.zeros(mask.shape)
-    kept.T[mask.T] = sum((~lost[volume]).astype(int) for volume in np.flatnonzero(weighted & inputs.fitted))
+    kept.T[mask.T] = (~lost[weighted & inputs.fitted]).sum(axis=0)
     if inputs.kept is not None:
         kept = np.minimum(kept, inputs.kept)
     undetermined = kept < _TENSOR_DIRECTIONS

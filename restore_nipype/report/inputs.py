@@ -21,7 +21,7 @@ class ReportInputs:
     slice_axis: int
     raw: Series | None = None
     sigma: np.ndarray | None = None
-    lost: np.ndarray | None = None  # (V, voxels of mask.T): rejected, replaced or never measured
+    lost: np.ndarray | None = None  # (V, voxels that a Slicer takes): rejected, replaced or never measured
     orp: np.ndarray | None = None
     nmsr: np.ndarray | None = None
     kept: np.ndarray | None = None
