@@ -204,17 +204,26 @@ def test_a_scan_with_too_little_left_is_called_so():
         ReplaceOutliers(in_file=dwi).run()
 
 
+@pytest.mark.filterwarnings("error:.*these observations were made with another")
 @pytest.mark.parametrize(
     ("name", "volume", "index"), [("siemens-sag-ap", 8, 15), ("canon-ax", 12, 3), ("canon-sag", 11, 21)]
 )
-def test_real_dropouts_are_found(shared, name, volume, index):
-    dwi = shared / "data" / name / "dwi.nii.gz"
-    transforms = MotionEddyCorrection(in_file=dwi, num_threads=2).run().outputs.transforms_file
-    table = read_table(
-        ReplaceOutliers(in_file=dwi, in_transforms=transforms, num_threads=2).run().outputs.slices_file
+def test_real_dropouts_are_found_with_and_without_the_earlier_observations(shared, name, volume, index):
+    inputs = {"in_file": shared / "data" / name / "dwi.nii.gz", "num_threads": 2}
+    found = MotionEddyCorrection(**inputs).run().outputs
+    inputs["in_mask"] = found.mask_file
+    found = (
+        SliceRegistration(
+            **inputs, in_transforms=found.transforms_file, in_observations=found.observations_file
+        )
+        .run()
+        .outputs
     )
-    assert table["outlier"][(table["volume"] == volume) & (table["slice"] == index)].tolist() == [1]
-    assert table["outlier"].mean() < 0.04
+    for start in ({"in_observations": found.observations_file}, {}):
+        repaired = ReplaceOutliers(**inputs, in_transforms=found.transforms_file, **start).run().outputs
+        table = read_table(repaired.slices_file)
+        assert table["outlier"][(table["volume"] == volume) & (table["slice"] == index)].tolist() == [1]
+        assert table["outlier"].mean() < 0.04
 
 
 def test_a_multiband_factor_alone_groups_the_slices():

@@ -71,7 +71,12 @@ class OutlierDetector:
                 outliers = dark_patches(image, predicted, thresholds.local * usual.take(numbers), ~dropped)
             shares = (outliers & brain).sum((1, 2)) / np.maximum(counts, 1)
             self._misfits[volume] = misfits(comparison, brain & ~outliers)
-            misfit = self._misfits[volume] / np.maximum(self._usual_misfits[shell], 1e-9)
+            typical = self._usual_misfits[shell]
+            if np.isinf(typical).all():  # before the other volumes were judged, its own slices must tell
+                typical = np.quantile(
+                    self._misfits[volume], 0.5, weights=counts + 1e-9, method="inverted_cdf"
+                )
+            misfit = self._misfits[volume] / np.maximum(typical, 1e-9)
             if shell or geometry.motion_within(image.shape) > STILL:
                 weights /= np.where(misfit > _NOISIER + 3 / np.sqrt(counts + 1), misfit**2, 1)
             dropped |= (shares * counts > np.sqrt(counts)) & ((1 - shares) * weights < LEAST_LEFT)

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.outliers.dropout import LEAST_LOSS
-from restore_nipype.core.parallel import thread_stream
+from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.observations import Observations
 from restore_nipype.core.prediction.signal_model import SignalModel
+from restore_nipype.core.robust import MAD_TO_SD
 
+_MOST_VOLUMES = 32  # of a shell, to learn the usual loss from
 _WIDTH = 1.2  # voxels; the Gaussian that gathers a patch's evidence
 
 
@@ -28,18 +30,21 @@ def _blur(size: int) -> np.ndarray:
 def usual_loss(model: SignalModel, observations: Observations, volumes: np.ndarray) -> np.ndarray:
     """Return the standard deviation of a shell's local residuals at the region's voxels, and inf after them.
 
-    Outliers only darken, so the bright side shows the noise, and where the model fits the tissue less.
+    It is larger where the model fits the tissue less. It must be a median: with few directions, one dark patch
+    lowers the other volumes' predictions, and would hide behind their bright residuals.
     """
     region = model.region
 
-    def excess(volume: int) -> np.ndarray:
+    def size(volume: int) -> np.ndarray:
         residuals = observations.values[volume] - model.predictions[volume]
-        return np.maximum(region.smoothed(residuals, _WIDTH, across_slices=False), 0) ** 2
+        return np.abs(region.smoothed(residuals, _WIDTH, across_slices=False))
 
-    squares = (
-        sum(thread_stream(excess, volumes, model.series.n_threads), np.zeros(len(region))) * 2 / len(volumes)
+    sizes = np.stack(
+        thread_map(size, volumes[:: -(-len(volumes) // _MOST_VOLUMES)], model.series.n_threads), 1
     )
-    spread = np.sqrt(np.maximum(squares, region.smoothed(squares, 1.0)))
+    sizes.sort()
+    spread = MAD_TO_SD * sizes[:, sizes.shape[1] // 2]
+    spread = np.maximum(spread, region.smoothed(spread, 1.0))
     spread = np.maximum(spread, np.median(spread[region.in_brain]))
     return np.append(np.where(region.registered, spread, np.inf), np.inf).astype(np.float32)
 
