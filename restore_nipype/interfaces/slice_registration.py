@@ -21,6 +21,14 @@ from restore_nipype.interfaces.framework.motion import (
 from restore_nipype.io.reading.protocol import AXES
 from restore_nipype.io.results.records import StageRecord
 
+_CLEAR_ORDER = (
+    "The order of the slices is not recorded. The head's motion shows it to be {}, …, which was used."
+)
+_UNCLEAR_ORDER = (
+    "The order of the slices is not recorded, and the head moved too little to show it. {}, … was used, and "
+    "spin history was not corrected."
+)
+
 
 class _Inputs(MotionInputs, IntensitySettings):
     method = traits.Enum(
@@ -57,7 +65,7 @@ class SliceRegistration(MotionStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 5
+    _algorithm_version = 6
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -88,12 +96,7 @@ class SliceRegistration(MotionStage):
         for before, run in zip(start.runs, acquisition.runs, strict=True):
             if before.times is None and run.times is not None:
                 first = ", ".join(map(str, np.argsort(scan.layout.slices(run.times), kind="stable")[:4]))
-                notes = [
-                    *notes,
-                    f"The order of the slices is not recorded. Of the usual orders, {first}, … (or its "
-                    "reverse) makes the head's motion smoothest, and was used. Spin history is not "
-                    "corrected without it.",
-                ]
+                notes = [*notes, (_CLEAR_ORDER if run.is_timed else _UNCLEAR_ORDER).format(first)]
         if not settled:
             warn(
                 f"Slice-to-volume registration had not settled after {inputs.iterations} rounds. Check the "

@@ -17,6 +17,7 @@ from restore_nipype.core.outliers.detection import Thresholds
 from restore_nipype.core.outliers.results import RepairedSeries
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
+from restore_nipype.core.spatial.rigid import mean_pose
 
 
 class Refined(NamedTuple):
@@ -82,8 +83,12 @@ def refine_slices(
         equations, runs = volume_equations(estimator.signal(FREE), found), list(start.runs)
         for number, run in enumerate(runs):
             if run.times is None:
-                own = [equations[volume] for volume in np.flatnonzero(start.run_numbers == number)]
-                runs[number] = replace(run, times=likeliest_times(own, voxel_mm, search.multiband))
+                own = np.flatnonzero(start.run_numbers == number)
+                places = series.region.steps(mean_pose(found.poses[own]))
+                times, is_clear = likeliest_times(
+                    [equations[volume] for volume in own], places, voxel_mm, search.multiband
+                )
+                runs[number] = replace(run, times=times, is_timed=is_clear)
         found = replace(found, runs=tuple(runs))
         if fits_lag:
             found = replace(found, eddy_lag=fit_eddy_lag(found, equations, scan.gradients, voxel_mm))

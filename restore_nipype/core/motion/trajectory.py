@@ -22,7 +22,7 @@ from restore_nipype.core.robust import REWEIGHTINGS, SIGNIFICANT
 # Prior standard deviations in voxels, of first and second differences.
 _AT_FIRST = (0.2, 0.07)
 _AT_REST = (0.007, 0.002)
-_ROUGHNESS = np.geomspace(0.003, 0.7, 6)  # of second differences; tried for an order of slices
+_TELLING = 6  # volumes, those that one pose fits worst, on which each order of slices is tried
 _INFLATION = (
     4.0  # the variance allowed over that found; with less, a real movement would shrink round by round
 )
@@ -57,18 +57,41 @@ def best_path(equations: Equations, current: np.ndarray, times: np.ndarray | Non
     return _PathProblem(equations, current, at_once).solve()
 
 
-def likeliest_times(volumes: list[Equations], voxel_mm: float, multiband: int) -> np.ndarray:
-    """Return the (slices,) times of the usual order that gives the smoothest paths to volumes of one pose."""
-    count = len(volumes[0].samples) // multiband
+def likeliest_times(
+    volumes: list[Equations], places: np.ndarray, voxel_mm: float, multiband: int
+) -> tuple[np.ndarray, bool]:
+    """Return the (slices,) times of the likeliest usual order, and whether it is clearly the right one.
+
+    The volumes are a run's, each with one pose, at the (volumes, 6) steps ``places``. The right order gives
+    the smoothest paths. Run the right way, each path also ends where the next begins.
+    """
+    count, at_rest = len(volumes[0].samples) // multiband, np.zeros((len(volumes[0].samples), N_POSE))
     strides = range(1, min(round(count**0.5) + 2, count))  # Philips' stride is the root of the count
     orders = [interleaved_times(count, 2), interleaved_times(count, 2, first=1)]
     orders += [interleaved_times(count, stride) for stride in strides if stride != 2]
 
-    def evidence(times: np.ndarray) -> float:
-        problems = (_PathProblem(each, np.zeros((len(times), N_POSE)), times) for each in volumes)
-        return sum(max(map(problem.evidence, _ROUGHNESS * voxel_mm)) for problem in problems)
+    def unsettled(equations: Equations) -> float:
+        vector, matrix = equations.vector[:, :N_POSE, None], equations.matrix[:, :N_POSE, :N_POSE]
+        return float((vector * np.linalg.solve(matrix + _INERTIA * np.eye(N_POSE), vector)).sum())
 
-    return max((np.tile(order, multiband) for order in orders), key=evidence)
+    telling = sorted(volumes, key=unsettled)[-_TELLING:]
+    orders = [np.tile(order, multiband) for order in orders]
+    gains = [sum(best_path(each, at_rest, times, voxel_mm).gain for each in telling) for times in orders]
+    trials = []
+    for number in np.argsort(-np.array(gains), kind="stable")[
+        :2
+    ]:  # which pass came first shows only at the ends
+        times = orders[number]
+        ends = [
+            best_path(each, at_rest, times, voxel_mm).steps[[times.argmin(), times.argmax()]]
+            for each in volumes
+        ]
+        first, last = places + np.stack(ends, 1)
+        for order, jumps in ((times, first[1:] - last[:-1]), (times.max() - times, last[1:] - first[:-1])):
+            cost = N_POSE * np.log((jumps**2).sum(1) + (_AT_FIRST[0] * voxel_mm) ** 2).sum()
+            trials.append((gains[number] - cost, order))
+    (best, times), (second, _), *_ = sorted(trials, key=lambda trial: -trial[0])
+    return times, bool(best - second > SIGNIFICANT)
 
 
 class _PathProblem:
@@ -122,16 +145,6 @@ class _PathProblem:
             vector[eddy] - matrix[eddy, warp] @ warps,
             (response[:, eddy] + response[:, warp] @ follow).reshape(self._length, N_POSE, -1)[self._times],
         )
-
-    def evidence(self, roughness: float) -> float:
-        """Return the log evidence for second differences of this size in mm throughout."""
-        variances = [
-            np.full(max(self._length - n, 0), (roughness * size / _AT_FIRST[1]) ** 2)
-            for n, size in enumerate(_AT_FIRST, 1)
-        ]
-        factor = self._factor(variances)
-        gain = dpbtrs(factor, self._vector, lower=1)[0] @ self._vector
-        return float(gain / 2 - N_POSE * (self._length - 1) * np.log(roughness) - np.log(factor[0]).sum())
 
     def _solve(self, variances: list[np.ndarray] | None, others: slice) -> tuple[np.ndarray, ...]:
         """Return steps and warps; then, for these other unknowns, the steps' response and their equations."""
