@@ -60,9 +60,13 @@ def is_compiled(function: Any) -> bool:
 
 def subroutine(function: Callable[..., Any], *, inline: bool = False) -> Callable[..., Any]:
     """Compile a function that only kernels call, which takes less time. Python must not call it."""
-    compiled = numba.njit(forceinline=inline, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
-        function
-    )
+    options = {
+        "forceinline": inline,
+        "_nrt": not inline,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+    }
+    compiled = numba.njit(**options, **_OPTIONS)(function)
     template_for = compiled.get_call_template
     # Numba would compile it again for each constant that it is given.
     compiled.get_call_template = lambda kinds, named: template_for(tuple(map(unliteral, kinds)), named)
@@ -70,7 +74,7 @@ def subroutine(function: Callable[..., Any], *, inline: bool = False) -> Callabl
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a small function into each kernel that calls it."""
+    """Compile a small function into each kernel that calls it. It can make no array."""
     return subroutine(function, inline=True)
 
 

@@ -3,13 +3,24 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import float32, uint32
 
 from restore_nipype.core.acquisition.model import AcquisitionModel
+from restore_nipype.core.lanes import (
+    WIDTH,
+    Lanes,
+    bits,
+    counting,
+    floats,
+    gather,
+    integers,
+    least,
+    load,
+    store,
+    where,
+)
 from restore_nipype.core.parallel import inlined, kernel
 from restore_nipype.core.spatial.grid import Grid
 
-Point = tuple[float, float, float]
 Row = tuple[float, float, float, float]
 Matrix = tuple[Row, Row, Row, Row]
 
@@ -73,118 +84,156 @@ def geometry_of(
 
 
 @inlined
-def rows_of(matrix: np.ndarray) -> Matrix:
-    """Copy a matrix into registers, which lets the loops that use it vectorise."""
-    m = matrix
+def rows_of(matrices: np.ndarray, index: int) -> Matrix:
+    """Copy one of (..., 4, 4) matrices into registers."""
+    m, n = matrices.flat, 16 * index
     return (
-        (m[0, 0], m[0, 1], m[0, 2], m[0, 3]),
-        (m[1, 0], m[1, 1], m[1, 2], m[1, 3]),
-        (m[2, 0], m[2, 1], m[2, 2], m[2, 3]),
-        (m[3, 0], m[3, 1], m[3, 2], m[3, 3]),
+        (m[n], m[n + 1], m[n + 2], m[n + 3]),
+        (m[n + 4], m[n + 5], m[n + 6], m[n + 7]),
+        (m[n + 8], m[n + 9], m[n + 10], m[n + 11]),
+        (m[n + 12], m[n + 13], m[n + 14], m[n + 15]),
     )
 
 
 @inlined
-def apply(row: Row, s: float, r: float, c: float) -> float:
-    return row[0] * s + row[1] * r + row[2] * c + row[3]
+def apply(row: Row, s: Lanes, r: Lanes, c: Lanes) -> Lanes:
+    return row[0] * s + row[1] * r + row[3] + row[2] * c
 
 
 @inlined
-def apply_of(matrices: np.ndarray, index: int, row: int, s: float, r: float, c: float) -> float:
-    m = matrices
-    return m[index, row, 0] * s + m[index, row, 1] * r + m[index, row, 2] * c + m[index, row, 3]
-
-
-@inlined
-def eddy_at(eddy: Matrix, phase_axis: int, s: float, r: float, c: float) -> tuple[float, float]:
+def eddy_at(eddy: Matrix, phase_axis: int, s: Lanes, r: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
     """Return the displacement along the phase-encoding axis and the Jacobian."""
     along_rows, along_columns = apply(eddy[1], s, r, c), apply(eddy[2], s, r, c)
     displacement = s * apply(eddy[0], s, r, c) + r * along_rows + c * along_columns + apply(eddy[3], s, r, c)
-    return displacement, float32(1) + float32(2) * (along_rows if phase_axis == 1 else along_columns)
+    return displacement, 1 + 2 * (along_rows if phase_axis == 1 else along_columns)
 
 
 @inlined
-def displaced(phase_axis: int, r: float, c: float, displacement: float) -> tuple[float, float]:
+def displaced(phase_axis: int, r: Lanes, c: Lanes, displacement: Lanes) -> tuple[Lanes, Lanes]:
     return (r + displacement, c) if phase_axis == 1 else (r, c + displacement)
 
 
 @inlined
-def distorted(eddy: Matrix, phase_axis: int, s: float, r: float, c: float) -> Point:
-    """Return the row and column at which an undistorted point was acquired, and the Jacobian there."""
+def in_head(pose: Matrix, eddy: Matrix, phase_axis: int, s: Lanes, r: Lanes, c: Lanes) -> tuple[Lanes, ...]:
+    """Return the head's index, and the eddy field's Jacobian, for an index without susceptibility."""
+    shift, jacobian = eddy_at(eddy, phase_axis, s, r, c)
+    r, c = displaced(phase_axis, r, c, shift)
+    return apply(pose[0], s, r, c), apply(pose[1], s, r, c), apply(pose[2], s, r, c), jacobian
+
+
+@inlined
+def distorted(eddy: Matrix, phase_axis: int, s: Lanes, r: Lanes, c: Lanes) -> tuple[Lanes, ...]:
+    """Return the row and column at which an undistorted point was acquired, and 1 over the Jacobian there."""
     displacement, jacobian = eddy_at(eddy, phase_axis, s, r, c)
     step = -displacement / jacobian  # one Newton step: the field's curvature is tiny
     r, c = displaced(phase_axis, r, c, step)
-    return r, c, jacobian + float32(2) * (eddy[1][1] if phase_axis == 1 else eddy[2][2]) * step
+    return r, c, 1 / (jacobian + (eddy[1][1] if phase_axis == 1 else eddy[2][2]) * step * 2)
 
 
 @inlined
-def _nearest_within(coordinate: float, size: int) -> tuple[int, float]:
-    held = min(coordinate if coordinate > 0 else float32(0), float32(size - 1))
-    index = np.int32(held + float32(0.5))
-    return uint32(index), held - float32(index)
-
-
-@inlined
-def field_at(field: np.ndarray, scale: float, s: float, r: float, c: float) -> Row:
-    """Return ``scale`` times the field at a head index, and times its three slopes."""
-    i, ds = _nearest_within(s, field.shape[0])
-    j, dr = _nearest_within(r, field.shape[1])
-    k, dc = _nearest_within(c, field.shape[2])
-    factor = float32(scale)
-    a, b, d = factor * field[i, j, k, 1], factor * field[i, j, k, 2], factor * field[i, j, k, 3]
-    return factor * field[i, j, k, 0] + a * ds + b * dr + d * dc, a, b, d
-
-
-@inlined
-def stretch_along(local: Row, to_head: np.ndarray, index: int, axis: int) -> float:
-    """Return by what factor the result of `field_at` stretches a slice along one of its own axes."""
-    m = to_head
-    slope = local[1] * m[index, 0, axis] + local[2] * m[index, 1, axis] + local[3] * m[index, 2, axis]
-    return max(float32(1) + slope, float32(LEAST_STRETCH))
-
-
-@inlined
-def pile_up(stretch: float) -> float:
-    """Return the variance, in acquired voxels', that stands for the detail lost by compression."""
-    lost = max(float32(1) / stretch - float32(1), float32(0))
-    return float32(_PILE_UP) * lost * lost
-
-
-@inlined
-def in_view(coordinate: float, size: int) -> bool:
+def in_view(coordinate: Lanes, size: int) -> Lanes:
     """Tell whether an index lies in a voxel, with room for rounding."""
-    return (coordinate >= float32(-0.5)) & (coordinate < float32(size - 0.501))
+    return (coordinate >= -0.5) & (coordinate < size - 0.501)
+
+
+@inlined
+def nearest(coordinate: Lanes, size: int) -> tuple[Lanes, Lanes]:
+    """Return the nearest voxel of an axis, and the way from there to the nearest point between its ends."""
+    held = min(max(coordinate, 0), size - 1)
+    index = integers(held + 0.5)
+    return index, held - floats(index)
+
+
+@inlined
+def numbers_at(numbers: np.ndarray, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+    """Return the `Voxels.numbers` of the voxels that hold these indices, and -1 beyond the grid."""
+    depth, height, width = numbers.shape
+    voxels = (nearest(x, depth)[0] * height + nearest(y, height)[0]) * width + nearest(z, width)[0]
+    return where(in_view(x, depth) & in_view(y, height) & in_view(z, width), gather(numbers, voxels), -1)
+
+
+@inlined
+def field_at(
+    field: np.ndarray, scale: float, pose: Matrix, axis: int, x: Lanes, y: Lanes, z: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Return ``scale`` times the field at a head index, and by what factor that stretches a slice.
+
+    ``pose`` takes the slice's indices to the head's, and ``axis`` is its phase-encoding one.
+    """
+    (i, dx), (j, dy), (k, dz) = (
+        nearest(x, field.shape[0]),
+        nearest(y, field.shape[1]),
+        nearest(z, field.shape[2]),
+    )
+    at = ((i * field.shape[1] + j) * field.shape[2] + k) * 4
+    a, b, c = gather(field, at + 1), gather(field, at + 2), gather(field, at + 3)
+    u, v, w = (pose[0][1], pose[1][1], pose[2][1]) if axis == 1 else (pose[0][2], pose[1][2], pose[2][2])
+    shift = scale * (gather(field, at) + a * dx + b * dy + c * dz)
+    return shift, max(1 + scale * (a * u + b * v + c * w), LEAST_STRETCH)
+
+
+@inlined
+def pile_up(stretch: Lanes) -> Lanes:
+    """Return the variance, in acquired voxels', that stands for the detail lost by compression."""
+    lost = max(1 / stretch - 1, 0)
+    return _PILE_UP * lost * lost
+
+
+@inlined
+def _on_lines(
+    pose: Matrix, eddy: Matrix, axis: int, index: int, lines: Lanes, place: int
+) -> tuple[Lanes, ...]:
+    r, c = (floats(place), lines) if axis == 1 else (lines, floats(place))
+    return in_head(pose, eddy, axis, floats(index), r, c)
 
 
 @kernel
-def undo_susceptibility(geometry: Geometry, index: int, undone: np.ndarray) -> None:
-    """Fill (2, rows, columns) with the displacement that susceptibility gave a slice, and its Jacobian.
+def undo_susceptibility(
+    geometry: Geometry, index: int, numbers: np.ndarray, shape: tuple[int, int, int]
+) -> np.ndarray:
+    """Return the displacement that susceptibility gave a slice of a volume of ``shape``, and its Jacobian.
 
-    The field is known in the head, so each line is mapped forward and that mapping is inverted.
+    That is (2, along the phase-encoding axis, across it), and empty without a field. The field is known in
+    the head, so each line is mapped forward and that mapping is inverted. Beyond the head's `Voxels.numbers`,
+    the result may be NaN.
     """
-    pose, eddy, axis = rows_of(geometry.to_head[index]), rows_of(geometry.eddy), geometry.phase_axis
-    field, to_head, scale = geometry.field, geometry.to_head, geometry.voxels_per_hz
-    length, n_lines, s = undone.shape[axis], undone.shape[3 - axis], float32(index)
-    places, stretches = np.empty(length, np.float32), np.empty(length, np.float32)
-    least, one = float32(LEAST_STRETCH), float32(1)
-    for line in range(n_lines):
-        last = float32(-1e9)
+    pose, eddy, axis = rows_of(geometry.to_head, index), rows_of(geometry.eddy, 0), geometry.phase_axis
+    field, length, n_lines = geometry.field, shape[axis], shape[3 - axis]
+    if not len(field):
+        return np.empty((0, 0, 0), np.float32)
+    undone = np.full((2, length, n_lines), np.nan, np.float32)
+    places, stretches = np.empty((length, WIDTH), np.float32), np.empty((length, WIDTH), np.float32)
+    for line in range(0, n_lines, WIDTH):
+        lines, low, high = floats(counting() + line), length, -1
         for n in range(length):
-            r, c = (float32(n), float32(line)) if axis == 1 else (float32(line), float32(n))
-            r, c = displaced(axis, r, c, eddy_at(eddy, axis, s, r, c)[0])
-            local = field_at(
-                field, scale, apply(pose[0], s, r, c), apply(pose[1], s, r, c), apply(pose[2], s, r, c)
-            )
-            places[n] = last = max(float32(n) + local[0], last + least)
-            stretches[n] = stretch_along(local, to_head, index, axis)
-        below = 0
-        for n in range(length):
-            while below < length - 2 and places[below + 1] < n:
-                below += 1
-            beyond = (float32(n) - places[below]) / (places[below + 1] - places[below])
-            share = min(max(beyond, float32(0)), one)
-            row, column = (n, line) if axis == 1 else (line, n)
-            undone[0, row, column] = places[below] - below + share * (places[below + 1] - places[below] - one)
-            undone[1, row, column] = one / (
-                stretches[below] + share * (stretches[below + 1] - stretches[below])
-            )
+            x, y, z, _ = _on_lines(pose, eddy, axis, index, lines, n)
+            if bits(numbers_at(numbers, x, y, z) >= 0):
+                low, high = min(low, max(n - 1, 0)), min(n + 1, length - 1)
+        if high <= low:
+            continue
+        last = floats(-np.inf)
+        for n in range(low, high + 1):
+            x, y, z, _ = _on_lines(pose, eddy, axis, index, lines, n)
+            shift, stretch = field_at(field, geometry.voxels_per_hz, pose, axis, x, y, z)
+            last = max(n + shift, last + LEAST_STRETCH)
+            store(places, n * WIDTH, last, WIDTH)
+            store(stretches, n * WIDTH, stretch, WIDTH)
+        below, first, after = (
+            counting() + low * WIDTH,
+            load(places, low * WIDTH),
+            load(places, (low + 1) * WIDTH),
+        )
+        start, stop = max(int(least(first)), 0) * (low > 0), min(int(-least(-last)) + 1, length)
+        for n in range(start, stop if high < length - 1 else length):
+            for _step in range(length):
+                passed = (after < n) & (below < (high - 1) * WIDTH)
+                if not bits(passed):
+                    break
+                below, first = where(passed, below + WIDTH, below), where(passed, after, first)
+                after = gather(places, below + WIDTH)
+            share, lower = min(max((n - first) / (after - first), 0), 1), gather(stretches, below)
+            shift = first - floats(below - counting()) * (1 / WIDTH) + share * (after - first - 1)
+            jacobian = 1 / (lower + share * (gather(stretches, below + WIDTH) - lower))
+            store(undone, n * n_lines + line, shift, n_lines - line)
+            store(undone, (length + n) * n_lines + line, jacobian, n_lines - line)
+    return undone

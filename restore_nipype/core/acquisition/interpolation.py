@@ -3,7 +3,6 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numba import float32
 
 from restore_nipype.core.acquisition.geometry import (
     MIN_COVERAGE,
@@ -14,12 +13,13 @@ from restore_nipype.core.acquisition.geometry import (
     distorted,
     field_at,
     in_view,
+    nearest,
     pile_up,
     rows_of,
-    stretch_along,
 )
 from restore_nipype.core.acquisition.scattered import from_slices
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
+from restore_nipype.core.lanes import WIDTH, counting, floats, gather, integers, store, where
 from restore_nipype.core.parallel import kernel
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.region import Voxels
@@ -70,38 +70,33 @@ def _from_volume(
     source: np.ndarray, precision: np.ndarray, geometry: Geometry, indices: np.ndarray
 ) -> np.ndarray:
     count, (n_slices, n_rows, n_columns) = indices.shape[1], precision.shape
-    places, result = np.empty((5, count), np.float32), np.empty((4, count), np.float32)
-    pose, eddy, axis = rows_of(geometry.from_head[0]), rows_of(geometry.eddy), geometry.phase_axis
-    depths, rows, columns, gains, costs = places[0], places[1], places[2], places[3], places[4]
-    values, variance, coverage, rejected = result[0], result[1], result[2], result[3]
-    one, zero, half = float32(1), float32(0), float32(0.5)
-    for n in range(count):
-        x, y, z = indices[0, n], indices[1, n], indices[2, n]
-        depths[n] = depth = apply(pose[0], x, y, z)
-        rows[n], columns[n], jacobian = distorted(
-            eddy, axis, depth, apply(pose[1], x, y, z), apply(pose[2], x, y, z)
+    result, field, axis = np.empty((4, count), np.float32), geometry.field, geometry.phase_axis
+    pose, back, eddy = rows_of(geometry.from_head, 0), rows_of(geometry.to_head, 0), rows_of(geometry.eddy, 0)
+    for start in range(0, count, WIDTH):
+        x, y, z = (
+            splines.row_of(indices, 0, start),
+            splines.row_of(indices, 1, start),
+            splines.row_of(indices, 2, start),
         )
-        gains[n], costs[n] = one / jacobian, zero
-    field, scale, to_head = geometry.field, geometry.voxels_per_hz, geometry.to_head
-    for n in range(count if len(field) else 0):
-        local = field_at(field, scale, indices[0, n], indices[1, n], indices[2, n])
-        rows[n], columns[n] = displaced(axis, rows[n], columns[n], local[0])
-        stretch = stretch_along(local, to_head, 0, axis)
-        gains[n], costs[n] = gains[n] * stretch, pile_up(stretch)
-    splines.cubic_many(source, places, values, variance)
-    for n in range(count):
-        values[n] *= gains[n]
-        coverage[n] = rejected[n] = zero
-        if in_view(depths[n], n_slices) & in_view(rows[n], n_rows) & in_view(columns[n], n_columns):
-            s, r, c = (
-                np.int32(depths[n]),
-                np.uint32(np.int32(rows[n] + half)),
-                np.uint32(np.int32(columns[n] + half)),
-            )
-            upper = max(depths[n] - float32(s), zero)
-            below, above = precision[np.uint32(s), r, c], precision[np.uint32(min(s + 1, n_slices - 1)), r, c]
-            rejected[n] = upper * float32(above == 0) + (one - upper) * float32(below == 0)
-            coverage[n] = one - rejected[n]
-            known = max(below + upper * (above - below), float32(1e-6)) / max(coverage[n], float32(1e-6))
-            variance[n] = variance[n] * gains[n] * gains[n] / known + costs[n]
+        depth, cost, left = apply(pose[0], x, y, z), floats(0), count - start
+        row, column, gain = distorted(eddy, axis, depth, apply(pose[1], x, y, z), apply(pose[2], x, y, z))
+        if len(field):
+            shift, stretch = field_at(field, geometry.voxels_per_hz, back, axis, x, y, z)
+            row, column = displaced(axis, row, column, shift)
+            gain, cost = gain * stretch, pile_up(stretch)
+        value, variance = splines.cubic(source, depth, row, column, counting() < left)
+        seen = in_view(depth, n_slices) & in_view(row, n_rows) & in_view(column, n_columns)
+        s = integers(min(max(depth, 0), n_slices - 1))
+        upper, place = (
+            max(depth - floats(s), 0),
+            nearest(row, n_rows)[0] * n_columns + nearest(column, n_columns)[0],
+        )
+        below = gather(precision, s * (n_rows * n_columns) + place)
+        above = gather(precision, min(s + 1, n_slices - 1) * (n_rows * n_columns) + place)
+        rejected = where(above == 0, upper, 0) + where(below == 0, 1 - upper, 0)
+        spread = max(1 - rejected, 1e-6) / max(below + upper * (above - below), 1e-6)
+        store(result, start, value * gain, left)
+        store(result, count + start, where(seen, variance * gain * gain * spread + cost, variance), left)
+        store(result, 2 * count + start, where(seen, 1 - rejected, 0), left)
+        store(result, 3 * count + start, where(seen, rejected, 0), left)
     return result

@@ -15,7 +15,7 @@ class Run:
         polarity: 1 if a positive field moves signal toward higher indices, -1 if toward lower, 0 if unknown.
         readout_time: ``TotalReadoutTime`` in seconds; 0 if unknown.
         times: (slices,) each slice's place in time, from 0, or None if unknown.
-        is_timed: Whether ``times`` were recorded, given or clearly shown by the motion. Others may run backward.
+        is_timed: Whether ``times`` were recorded, given or clear from the motion. Others may run backward.
         slice_width: The slices' thickness over their spacing.
         grid_pose: (4, 4), from positions on this run's grid to those on the first run's, in mm from the
             grids' centres.

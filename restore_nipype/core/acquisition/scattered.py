@@ -6,7 +6,6 @@ across the slices. Those samples are then shared out among the column's nearest 
 """
 
 import numpy as np
-from numba import float32, uint64
 
 from restore_nipype.core.acquisition.geometry import (
     MIN_COVERAGE,
@@ -16,18 +15,30 @@ from restore_nipype.core.acquisition.geometry import (
     distorted,
     field_at,
     in_view,
+    nearest,
     pile_up,
     rows_of,
-    stretch_along,
 )
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
+from restore_nipype.core.lanes import (
+    WIDTH,
+    Lanes,
+    bits,
+    counting,
+    floats,
+    gather,
+    lane,
+    least,
+    load,
+    store,
+    where,
+)
 from restore_nipype.core.parallel import inlined, kernel
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.region import Voxels
-from restore_nipype.core.spatial.splines import PAD
 
 _GAP_BRIDGE = 1e-3  # the weight of slices beyond linear interpolation's reach, which only a gap notices
-_TOTAL, _WEIGHT, _SQUARES, _GOOD, _BAD = range(5)
+_TOTAL, _WEIGHT, _SQUARES, _GOOD, _BAD, _KINDS = range(6)
 
 
 def from_slices(acquired: AcquiredVolume, voxels: Voxels, *, cubic: bool, is_residual: bool) -> np.ndarray:
@@ -44,116 +55,129 @@ def from_slices(acquired: AcquiredVolume, voxels: Voxels, *, cubic: bool, is_res
     cuts[:, 0] = np.c_[np.ones(len(cuts)), -from_head[:, 0, 1:]] / from_head[:, 0, :1]
     matrices = from_head @ cuts
     matrices[:, 0] = cuts[:, 0]
-    samples = _cut(source, precision, geometry, matrices.astype(np.float32), voxels.spans, cubic)
-    return _share_out(samples, voxels.numbers, len(voxels), geometry.slice_step, is_residual)
+    head = voxels.numbers, voxels.spans, len(voxels)
+    return _from_slices(source, precision, geometry, matrices.astype(np.float32), *head, cubic, is_residual)
+
+
+@inlined
+def in_slice(
+    source: np.ndarray,
+    precision: np.ndarray,
+    geometry: Geometry,
+    index: int,
+    head: tuple[Lanes, Lanes, Lanes],
+    undistorted: tuple[Lanes, Lanes],
+    wanted: Lanes,
+    cubic: bool,
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Interpolate a slice at an ``undistorted`` row and column, which lie at the index ``head``.
+
+    Return the value, its variance (infinite at an outlier), what pile-up adds to that, and the lanes in view.
+    """
+    (_, n_rows, n_columns), axis, cost = precision.shape, geometry.phase_axis, floats(0)
+    row, column, gain = distorted(
+        rows_of(geometry.eddy, 0), axis, floats(index), undistorted[0], undistorted[1]
+    )
+    if len(geometry.field):
+        pose = rows_of(geometry.to_head, index)
+        shift, stretch = field_at(
+            geometry.field, geometry.voxels_per_hz, pose, axis, head[0], head[1], head[2]
+        )
+        row, column = displaced(axis, row, column, shift)
+        gain, cost = gain * stretch, pile_up(stretch)
+    wanted &= in_view(row, n_rows) & in_view(column, n_columns)
+    value, variance = splines.in_plane(source, index, row, column, wanted, cubic)
+    known = gather(
+        precision, (nearest(row, n_rows)[0] + index * n_rows) * n_columns + nearest(column, n_columns)[0]
+    )
+    return value * gain, variance * gain * gain / known, cost, wanted
+
+
+@inlined
+def _across(distance: Lanes, cubic: bool) -> Lanes:
+    """Return the weight of a slice that lies up to two spacings away."""
+    beyond = distance - 1
+    if cubic:
+        near = 1 + distance * distance * (1.5 * distance - 2.5)
+        return where(beyond < 0, near, -0.5 * beyond * (1 - beyond) * (1 - beyond))
+    return max(-beyond, 0) + _GAP_BRIDGE * abs(beyond) * (1 - abs(beyond))
+
+
+@inlined
+def _add(sums: np.ndarray, plane: int, kind: int, values: Lanes) -> None:
+    at = (plane * _KINDS + kind) * WIDTH
+    store(sums, at, load(sums, at) + values, WIDTH)
+
+
+@inlined
+def _write(sums: np.ndarray, plane: int, numbers: Lanes, is_residual: bool, result: np.ndarray) -> None:
+    at = plane * _KINDS * WIDTH
+    total, weight = load(sums, at + _TOTAL * WIDTH), load(sums, at + _WEIGHT * WIDTH)
+    share = 1 / max(weight, MIN_COVERAGE if is_residual else 1e-9)
+    coverage = min(max(weight if is_residual else load(sums, at + _GOOD * WIDTH), 0), 1)
+    variance, rejected = (
+        share * share * load(sums, at + _SQUARES * WIDTH),
+        min(load(sums, at + _BAD * WIDTH), 1),
+    )
+    rows, is_whole = (share * total, variance, coverage, rejected), not bits(numbers < 0)
+    for row in range(4):
+        if is_whole:
+            store(result, row * result.shape[1] + lane(numbers, 0), rows[row], WIDTH)
+        for n in range(0 if is_whole else WIDTH):
+            if lane(numbers, n) >= 0:
+                result[row, lane(numbers, n)] = lane(rows[row], n)
 
 
 @kernel
-def _cut(
+def _from_slices(
     source: np.ndarray,
     precision: np.ndarray,
     geometry: Geometry,
     matrices: np.ndarray,
+    numbers: np.ndarray,
     spans: np.ndarray,
+    count: int,
     cubic: bool,
+    is_residual: bool,
 ) -> np.ndarray:
-    """Return (rows, slices, 3, columns) samples in the head: depth, value, variance (-1 if an outlier)."""
-    n_slices, n_rows, n_columns = precision.shape
-    (_, n_lines, width), reach = spans.shape, float32(2 * geometry.slice_step)
-    samples = np.empty((n_lines, n_slices, 3, width), np.float32)
-    work = np.empty((3, width), np.float32)
-    eddy, axis, field, to_head = rows_of(geometry.eddy), geometry.phase_axis, geometry.field, geometry.to_head
-    one, half, scale = float32(1), float32(0.5), geometry.voxels_per_hz
-    for index in range(n_slices):
-        cut, s, plane = rows_of(matrices[index]), float32(index), uint64(index + PAD)
-        for line in range(n_lines):
-            y = float32(line)
-            for n in range(width):
-                z = float32(np.int32(n))
-                samples[line, index, 0, n] = apply(cut[0], s, y, z)
-                work[0, n], work[1, n], work[2, n] = distorted(
-                    eddy, axis, s, apply(cut[1], s, y, z), apply(cut[2], s, y, z)
+    (n_planes, n_lines, width), reach = numbers.shape, 2 * geometry.slice_step
+    result, sums = np.empty((4, count), np.float32), np.empty((n_planes, _KINDS, WIDTH), np.float32)
+    ends, lines, per_voxel = (
+        spans.reshape(-1, width),
+        numbers.reshape(-1, width),
+        floats(1 / geometry.slice_step),
+    )
+    for line in range(n_lines):
+        for start in range(0, width, WIDTH):
+            y, z, columns = floats(line), floats(counting() + start), counting() < width - start
+            low, high = splines.row_of(ends, line, start), splines.row_of(ends, n_lines + line, start)
+            if not bits(low >= 0):
+                continue
+            first, last = int(least(min(low, n_planes))), int(-least(min(-high, 0)))
+            sums[first : last + 1] = 0
+            for index in range(len(precision)):
+                cut, s = rows_of(matrices, index), floats(index)
+                depth = apply(cut[0], s, y, z)
+                near = columns & (low - reach < depth) & (depth < high + reach)
+                if not bits(near):
+                    continue
+                place = apply(cut[1], s, y, z), apply(cut[2], s, y, z)
+                value, variance, cost, seen = in_slice(
+                    source, precision, geometry, index, (depth, y, z), place, near, cubic
                 )
-            for n in range(width):
-                depth, row, column = samples[line, index, 0, n], work[0, n], work[1, n]
-                samples[line, index, 2, n] = 0
-                if not (spans[0, line, n] - reach < depth < spans[1, line, n] + reach):
-                    continue
-                gain, lost = one / work[2, n], float32(0)
-                if len(field):
-                    local = field_at(field, scale, depth, y, float32(n))
-                    row, column = displaced(axis, row, column, local[0])
-                    stretch = stretch_along(local, to_head, index, axis)
-                    gain, lost = gain * stretch, pile_up(stretch)
-                if not (in_view(row, n_rows) & in_view(column, n_columns)):
-                    continue
-                r, fr = splines.split(row, n_rows + 2 * PAD)
-                c, fc = splines.split(column, n_columns + 2 * PAD)
-                if cubic:
-                    value = splines.cubic_in_plane(
-                        source, plane, r, c, splines.cubic_taps(fr), splines.cubic_taps(fc)
-                    )
-                    variance = splines.cubic_variance(fr) * splines.cubic_variance(fc)
-                else:
-                    value = splines.linear_in_plane(source, plane, r, c, fr, fc)
-                    variance = splines.linear_variance(fr) * splines.linear_variance(fc)
-                known = precision[index, np.uint32(np.int32(row + half)), np.uint32(np.int32(column + half))]
-                variance = variance * gain * gain / known + lost
-                samples[line, index, 1, n], samples[line, index, 2, n] = (
-                    value * gain,
-                    variance if known else -one,
-                )
-    return samples
-
-
-@inlined
-def _across(distance: float, cubic: bool) -> float:
-    """Return the weight of a slice that lies up to two spacings away."""
-    one = float32(1)
-    if cubic:
-        if distance < one:
-            return one + distance * distance * (float32(1.5) * distance - float32(2.5))
-        return float32(0.5) * (one - distance) * (float32(2) - distance) ** 2
-    beyond = distance - one
-    return max(-beyond, float32(0)) + float32(_GAP_BRIDGE) * abs(beyond) * (one - abs(beyond))
-
-
-@kernel
-def _share_out(
-    samples: np.ndarray, numbers: np.ndarray, count: int, slice_step: float, is_residual: bool
-) -> np.ndarray:
-    (n_rows, n_slices, _, n_columns), n_planes = samples.shape, len(numbers)
-    reach, per_voxel = float32(2 * slice_step), float32(1 / slice_step)
-    result, margin = np.empty((4, count), np.float32), int(2 * reach) + 2
-    sums = np.empty((n_columns, 5, n_planes + 2 * margin), np.float32)
-    one, zero, least = float32(1), float32(0), float32(MIN_COVERAGE if is_residual else 1e-9)
-    for line in range(n_rows):
-        sums[:] = 0
-        for index in range(n_slices):
-            for n in range(n_columns):
-                variance = samples[line, index, 2, n]
-                if variance == 0:
-                    continue
-                depth, value = samples[line, index, 0, n] + float32(margin), samples[line, index, 1, n]
-                kind, is_used = _GOOD if variance > 0 else _BAD, variance > 0 or not is_residual
-                for plane in range(np.int32(depth - reach) + 1, np.int32(depth + reach) + 1):
-                    at, distance = uint64(plane), abs(float32(plane) - depth) * per_voxel
-                    sums[n, kind, at] += max(one - distance, zero)
-                    if is_used:
-                        weight = _across(distance, is_residual)
-                        sums[n, _TOTAL, at] += weight * value
-                        sums[n, _WEIGHT, at] += weight
-                        sums[n, _SQUARES, at] += weight * weight * abs(variance)
-        for s in range(n_planes):
-            for n in range(n_columns):
-                number = numbers[s, line, n]
-                if number >= 0:
-                    at, place = uint64(s + margin), np.uint32(number)
-                    share = one / max(sums[n, _WEIGHT, at], least)
-                    result[0, place], result[1, place] = (
-                        share * sums[n, _TOTAL, at],
-                        share * share * sums[n, _SQUARES, at],
-                    )
-                    result[2, place] = min(max(sums[n, _WEIGHT if is_residual else _GOOD, at], zero), one)
-                    result[3, place] = min(sums[n, _BAD, at], one)
+                good = seen & (variance < np.inf)
+                used, variance = good if is_residual else seen, where(good, variance + cost, 1)
+                lowest, highest = least(where(near, depth, np.inf)), -least(where(near, -depth, np.inf))
+                for plane in range(max(int(lowest - reach + 1), first), min(int(highest + reach), last) + 1):
+                    distance = min(abs(depth - plane) * per_voxel, 2)
+                    weight, overlap = where(used, _across(distance, is_residual), 0), max(1 - distance, 0)
+                    _add(sums, plane, _TOTAL, weight * where(used, value, 0))
+                    _add(sums, plane, _WEIGHT, weight)
+                    _add(sums, plane, _SQUARES, weight * weight * variance)
+                    _add(sums, plane, _GOOD, where(good, overlap, 0))
+                    _add(sums, plane, _BAD, where(seen & ~good, overlap, 0))
+            for plane in range(first, last + 1):
+                found = where(columns, splines.row_of(lines, plane * n_lines + line, start), -1)
+                if bits(found >= 0):
+                    _write(sums, plane, found, is_residual, result)
     return result

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -85,12 +86,20 @@ class SliceStacks:
     def lattice(self) -> Lattice:
         return lattice_of(self.shape, tuple(self.spacing))
 
+    @cached_property
+    def _scales(self) -> WeakKeyDictionary[AcquisitionModel, dict[int, np.ndarray]]:
+        """What scaled each volume at the lattice's nodes, kept for as long as a model is in use."""
+        return WeakKeyDictionary()
+
     def acquired(
         self, volume: int, acquisition: AcquisitionModel, head: Grid | None = None
     ) -> AcquiredVolume:
         """Return a volume with all that scaled it divided out, placed on ``head``, or else on `grid`."""
-        logs = log_modulation(acquisition, volume, self.lattice.points, self.spacing[0])
-        scale = self.lattice.spread(np.exp(logs.sum(0)) * acquisition.gains[volume])
+        known = self._scales.setdefault(acquisition, {})
+        if volume not in known:
+            logs = log_modulation(acquisition, volume, self.lattice.points, self.spacing[0])
+            known[volume] = (np.exp(logs.sum(0)) * acquisition.gains[volume]).astype(np.float32)
+        scale = self.lattice.spread(known[volume])
         geometry = geometry_of(acquisition, volume, self.grid, head or self.grid)
         image = np.divide(self.data[volume], scale, out=np.empty_like(scale))
         return AcquiredVolume(image, np.square(scale, out=scale), geometry)

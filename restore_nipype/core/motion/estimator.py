@@ -143,15 +143,13 @@ class Estimator:
             lost = np.mean(self.observations.weights == 0)
             self._observe(model, free)
             return bool(abs(np.mean(self.observations.weights == 0) - lost) < _SETTLED_SHARE)
-        placements = poses.place_volumes(model, before, by_slice=free.poses == "by slice")
-
-        def move() -> AcquisitionModel:
-            moved = poses.advance(self.series, before, placements, self._n_eddy_terms)
-            return refine_field(model, self.observations, moved) if free.whole_series else moved
-
-        moved, offsets = together(
-            move, lambda: self._shell_offsets(model, free), n_threads=self.series.n_threads
+        offsets, *placements = together(
+            lambda: self._shell_offsets(model, free),
+            *poses.registrations(model, before, by_slice=free.poses == "by slice"),
+            n_threads=self.series.n_threads,
         )
+        moved = poses.advance(self.series, before, placements, self._n_eddy_terms)
+        moved = refine_field(model, self.observations, moved) if free.whole_series else moved
         offsets = self._to_reference(moved) @ offsets
         thread_map(lambda n: model.move_shell(n, offsets[n]), range(len(offsets)), self.series.n_threads)
         self.acquisition = moved.moved(offsets[self.series.shell_of])

@@ -23,7 +23,7 @@ from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.prediction.signal_model import Comparison, SignalModel
 from restore_nipype.core.robust import CAUCHY, MAD_TO_SD, MODEL_ERROR, REWEIGHTINGS, SAMPLES, SIGNIFICANT
-from restore_nipype.core.spatial.region import Region
+from restore_nipype.core.spatial.region import Region, at_numbers
 
 _RATES = np.geomspace(0.5, 16, 11)  # TR / T1, from fast multiband in a baby to a slow scan of an adult
 _BRAIN_EDGE = 1.9  # of the region's radius: a little beyond the brain's surface
@@ -79,8 +79,8 @@ def signal_ratios(model: SignalModel, volume: int, comparison: Comparison, kept:
     """Compare a volume's ``kept`` voxels with their prediction."""
     lattice, fit = model.series.scan.lattice, model.fits[model.series.shell_of[volume]]
     # Weights that held the prediction's own noise would bias the ratios down.
-    by_voxel = np.append(fit.precision * np.maximum(fit.mean, 0) * model.region.in_brain, np.float32(0))
-    weights = by_voxel.take(comparison.numbers) * kept
+    by_voxel = fit.precision * np.maximum(fit.mean, 0) * model.region.in_brain
+    weights = at_numbers(by_voxel, comparison.numbers, 0.0) * kept
     measured, expected = (
         lattice.pool(weights * each) for each in (comparison.acquired.image, comparison.predicted)
     )
@@ -127,9 +127,9 @@ def _slice_gains(
 ) -> np.ndarray:
     """Scale each slice toward its prediction, as far as spin history leaves its brightness uncertain.
 
-    The ratios were taken under ``acquisition``, against predictions from a still earlier model. What the newly
-    ``fitted`` terms change in either must not be corrected twice. And all gains are solved for together: what
-    they share has gone into the predictions, so only their priors can settle it.
+    The ratios were taken under ``acquisition``, against predictions from a still earlier model. What the
+    newly ``fitted`` terms change in either must not be corrected twice. All gains are solved for together:
+    what they share has gone into the predictions, so only their priors can settle it.
     """
     logs, weights = map(np.array, zip(*ratios, strict=True))
     total, region, lattice = weights.sum(2), model.region, model.series.scan.lattice
@@ -156,7 +156,7 @@ def _slice_gains(
 
 
 def _carried_over(values: np.ndarray, slice_axis: int) -> np.ndarray:
-    """Other volumes' slices lay elsewhere in the head, so what alternates between them reaches no prediction."""
+    """Other volumes' slices lay elsewhere, so what alternates between them reaches no prediction."""
     return ndimage.convolve1d(values, [0.25, 0.5, 0.25], slice_axis, mode="nearest")
 
 

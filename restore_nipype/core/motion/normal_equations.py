@@ -11,13 +11,16 @@ from numba import float32
 
 from restore_nipype.core.acquisition.geometry import Geometry, apply
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
+from restore_nipype.core.lanes import WIDTH
 from restore_nipype.core.motion.eddy_currents import N_TERMS, eddy_forms
 from restore_nipype.core.outliers.dropout import FEWEST_VOXELS, MOSTLY_LOST
 from restore_nipype.core.parallel import kernel, subroutine
 from restore_nipype.core.prediction.projection import (
     COLUMN,
     HEAD,
+    MEASURED,
     N_FIELDS,
+    PRECISION,
     PREDICTED,
     ROW,
     SLOPE,
@@ -50,7 +53,7 @@ class Equations(NamedTuple):
 def slice_equations(
     acquired: AcquiredVolume, target: Prediction, grid: Grid, region: Region, stride: int
 ) -> Equations:
-    """Compare every ``stride``-th voxel of a volume, acquired on ``grid``, with its prediction."""
+    """Compare every ``stride``-th row of a volume, acquired on ``grid``, with its prediction."""
     image, _, geometry = acquired
     forms = (grid.affine.T @ eddy_forms(region)[1:] @ grid.affine).astype(np.float32)
     to_mm, axis = region.grid.affine[:3], geometry.phase_axis
@@ -65,8 +68,10 @@ def slice_equations(
 
 
 @subroutine
-def _weigh(measured: np.ndarray, predicted: np.ndarray, precision: np.ndarray, weights: np.ndarray) -> float:
-    """Fill in the robust weight of each sample, and return the slice's gain."""
+def _weigh(
+    measured: np.ndarray, predicted: np.ndarray, precision: np.ndarray, compared: int, weights: np.ndarray
+) -> float:
+    """Fill in the robust weight of each sample, and return the gain. ``compared`` have any precision."""
     gain = float32(1)
     for n in range(len(measured)):
         weights[n] = precision[n]
@@ -78,7 +83,7 @@ def _weigh(measured: np.ndarray, predicted: np.ndarray, precision: np.ndarray, w
         gain = cross / max(square, float32(1e-30))
         for n in range(len(measured)):
             spread += abs(measured[n] - gain * predicted[n]) * np.sqrt(precision[n])
-        variance = max(float32(np.pi / 2) * (spread / float32(len(measured))) ** 2, float32(VARIANCE_FLOOR))
+        variance = max(float32(np.pi / 2) * (spread / float32(compared)) ** 2, float32(VARIANCE_FLOOR))
         for n in range(len(measured)):
             residual = measured[n] - gain * predicted[n]
             weights[n] = precision[n] / (variance + residual * residual * precision[n] * float32(CAUCHY**-2))
@@ -142,25 +147,23 @@ def _products(
     directions: np.ndarray,
     stride: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    size, n_columns = image.shape[1] * image.shape[2], _RESIDUAL + 1
+    size, n_columns = image.shape[1] * (image.shape[2] + WIDTH), _RESIDUAL + 1
     products, samples = np.zeros((len(image), n_columns, n_columns)), np.zeros(len(image))
-    table, sampled = np.empty((N_FIELDS, size), np.float32), np.empty(size, np.int32)
-    columns, work = np.empty((n_columns, size), np.float32), np.empty((4, size), np.float32)
+    table, columns = np.empty((N_FIELDS, size), np.float32), np.empty((n_columns, size), np.float32)
+    work = np.empty((2, size), np.float32)
     for index in range(len(image)):
-        count = sample_slice(target, geometry, image, index, stride, np.bool_(True), table, sampled)
-        if count * stride < FEWEST_VOXELS:
-            continue
-        measured, precision, weights, scale = (
-            work[0, :count],
-            work[1, :count],
-            work[2, :count],
-            work[3, :count],
+        count, compared = sample_slice(target, geometry, image, index, stride, table), 0
+        measured, predicted, precision = (
+            table[MEASURED, :count],
+            table[PREDICTED, :count],
+            table[PRECISION, :count],
         )
-        predicted = table[PREDICTED, :count]
         for n in range(count):
-            measured[n] = image[index, np.uint32(table[ROW, n]), np.uint32(table[COLUMN, n])]
-            precision[n] = target.precision[np.uint32(sampled[n])]
-        gain = _weigh(measured, predicted, precision, weights)
+            compared += precision[n] > 0
+        if compared * stride < FEWEST_VOXELS:
+            continue
+        weights, scale = work[0, :count], work[1, :count]
+        gain = _weigh(measured, predicted, precision, compared, weights)
         for n in range(count):  # a dark slice shows the noise floor, which no prediction has
             weights[n] = np.sqrt(weights[n]) * min(gain / float32(MOSTLY_LOST), float32(1))
             scale[n] = gain * weights[n]
@@ -170,5 +173,5 @@ def _products(
             columns[_GAIN, n] = predicted[n] * weights[n]
             columns[_RESIDUAL, n] = (measured[n] - gain * predicted[n]) * weights[n]
         _inner_products(columns, count, products[index])
-        samples[index] = count
+        samples[index] = compared
     return products, samples

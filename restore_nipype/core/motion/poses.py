@@ -1,6 +1,8 @@
 """The block of poses: every volume is registered to its prediction, then the eddy fields are pooled."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -110,8 +112,10 @@ def volume_equations(model: SignalModel, acquisition: AcquisitionModel) -> list[
     return thread_map(of_volume, range(len(acquisition.poses)), model.series.n_threads)
 
 
-def place_volumes(model: SignalModel, acquisition: AcquisitionModel, *, by_slice: bool) -> list[Placement]:
-    """Register each volume to its prediction from the others, with a pose for each moment or one for all."""
+def registrations(
+    model: SignalModel, acquisition: AcquisitionModel, *, by_slice: bool
+) -> list[Callable[[], Placement]]:
+    """Return a task for each volume that registers it to its prediction, by slice or as a whole."""
     series = model.series
     shares = [max(1 - _SHRINKAGE * fit.noise_share, 0) if by_slice else 1 for fit in model.fits]
     smoothest = by_slice and min(series.shells[0].volumes, key=lambda b0: stripiness(series.scan.volume(b0)))
@@ -124,7 +128,7 @@ def place_volumes(model: SignalModel, acquisition: AcquisitionModel, *, by_slice
         placed = own.place(model.prediction(volume, acquisition, share), by_slice=by_slice and not is_anchor)
         return placed._replace(leverage=share * model.leverage[volume])
 
-    return thread_map(place, range(len(series.scan)), series.n_threads)
+    return [partial(place, volume) for volume in range(len(series.scan))]
 
 
 def size_of(steps: np.ndarray, samples: np.ndarray) -> float:

@@ -10,12 +10,12 @@ from restore_nipype.core.motion.eddy_currents import terms_in_use
 from restore_nipype.core.motion.eddy_lag import fit_eddy_lag
 from restore_nipype.core.motion.estimator import FREE, MOST_ROUNDS, STIFF, Estimator
 from restore_nipype.core.motion.intensity import IntensityTerms
-from restore_nipype.core.motion.poses import place_volumes, volume_equations
+from restore_nipype.core.motion.poses import registrations, volume_equations
 from restore_nipype.core.motion.trajectory import likeliest_times
 from restore_nipype.core.outliers.baseline import find_baseline_faults
 from restore_nipype.core.outliers.detection import Thresholds
 from restore_nipype.core.outliers.results import RepairedSeries
-from restore_nipype.core.parallel import thread_map
+from restore_nipype.core.parallel import thread_map, together
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.spatial.rigid import mean_pose
 
@@ -55,7 +55,8 @@ def refine_volumes(
 
 def _eddy_evidence(estimator: Estimator, acquisition: AcquisitionModel) -> float:
     """Return how much better the weighted volumes would fit with an eddy field along this model's axis."""
-    paths = [placed.path for placed in place_volumes(estimator.signal(STIFF), acquisition, by_slice=False)]
+    tasks = registrations(estimator.signal(STIFF), acquisition, by_slice=False)
+    paths = [placed.path for placed in together(*tasks, n_threads=estimator.series.n_threads)]
     gains = np.array(
         [path.eddy_vector @ np.linalg.solve(path.eddy_matrix, path.eddy_vector) for path in paths]
     )

@@ -78,7 +78,8 @@ def _align_shell(group: list[Image], model: Model | None, n_threads: int) -> tup
         def aligned(n: int) -> np.ndarray:
             return resample(group[n], found[n], typical.grid, extend=True).data
 
-        return Image(np.mean(thread_map(aligned, range(len(group)), n_threads), 0), typical.grid)
+        chosen = range(0, len(group), 1 if model else -(-len(group) // _MOST_VOLUMES))
+        return Image(np.mean(thread_map(aligned, chosen, n_threads), 0), typical.grid)
 
     if model and len(group) > 1:
         fixed = mean()

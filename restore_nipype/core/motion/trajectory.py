@@ -9,14 +9,15 @@ slices show that pattern once in each pass, which a head does not, so it is fitt
 dropped.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from restore_nipype.core.acquisition.slice_timing import interleaved_times
 from restore_nipype.core.motion.normal_equations import N_POSE, Equations
+from restore_nipype.core.parallel import kernel
 from restore_nipype.core.robust import REWEIGHTINGS, SIGNIFICANT
 
 # Prior standard deviations in voxels, of first and second differences.
@@ -116,10 +117,7 @@ class _PathProblem:
         moments = (times == np.arange(self._length)[:, None]).astype(float)
         self._vector = (moments @ vector[:, :N_POSE]).ravel()
         self._cross = np.tensordot(moments, weighted[:, :N_POSE], 1).reshape(len(self._vector), -1)
-        blocks = np.tensordot(moments, matrix[:, :N_POSE, :N_POSE], 1)
-        self._bands = np.zeros((2 * N_POSE + 1, self._length, N_POSE))
-        for band in range(N_POSE):
-            self._bands[band, :, : N_POSE - band] = np.diagonal(blocks, -band, 1, 2)
+        self._blocks = np.tensordot(moments, matrix[:, :N_POSE, :N_POSE], 1)
 
     def adapted(self, voxel_mm: float) -> Path:
         """Solve for the path and its prior in turn."""
@@ -128,7 +126,7 @@ class _PathProblem:
             steps = self._solve(variances, slice(self._n_eddy, None))[0].reshape(-1, N_POSE)
             variances = [
                 (size * voxel_mm) ** 2
-                + _INFLATION * ndimage.gaussian_filter1d((np.diff(steps, n, axis=0) ** 2).mean(1), _EPISODE)
+                + _INFLATION * _averaging(self._length - n) @ (np.diff(steps, n, axis=0) ** 2).mean(1)
                 for n, size in enumerate(_AT_REST, 1)
             ]
         return self.solve(variances)
@@ -149,7 +147,9 @@ class _PathProblem:
     def _solve(self, variances: list[np.ndarray] | None, others: slice) -> tuple[np.ndarray, ...]:
         """Return steps and warps; then, for these other unknowns, the steps' response and their equations."""
         cross = self._cross[:, others]
-        solved = dpbtrs(self._factor(variances), np.c_[self._vector, -cross], lower=1)[0]
+        solved = np.ascontiguousarray(np.column_stack([self._vector, -cross]))
+        speed, bend = variances or (np.empty(0), np.empty(0))
+        _solve_banded(self._blocks, speed, bend, solved)
         steps, response = solved[:, 0], solved[:, 1:]
         matrix = self._border[others, others] + cross.T @ response
         vector = self._border_vector[others] - cross.T @ steps
@@ -157,22 +157,48 @@ class _PathProblem:
         warps = np.linalg.solve(matrix[warp, warp], vector[warp])
         return steps + response[:, warp] @ warps, warps, response, matrix, vector
 
-    def _factor(self, variances: list[np.ndarray] | None) -> np.ndarray:
-        """Return the banded Cholesky factor of the poses' equations with their prior."""
-        prior = np.zeros((len(self._bands), self._length))
-        if variances is not None:
-            (diagonal, first, second), speed, bend = prior[::N_POSE], 1 / variances[0], 1 / variances[1]
-            diagonal[:-1] += speed
-            diagonal[1:] += speed
-            first[:-1] -= speed
-            diagonal[:-2] += bend
-            diagonal[1:-1] += 4 * bend
-            diagonal[2:] += bend
-            first[:-2] -= 2 * bend
-            first[1:-1] -= 2 * bend
-            second[:-2] += bend
-        bands = (self._bands + prior[..., None]).reshape(len(prior), -1)
-        factor, failed = dpbtrf(bands[: len(self._vector)], lower=1)
-        if failed:
-            raise np.linalg.LinAlgError("The equations of a volume's path are not positive definite.")
-        return factor
+
+@cache
+def _averaging(length: int) -> np.ndarray:
+    return ndimage.gaussian_filter1d(np.eye(length), _EPISODE, 0)
+
+
+@kernel
+def _solve_banded(blocks: np.ndarray, speed: np.ndarray, bend: np.ndarray, sides: np.ndarray) -> None:
+    """Solve in place for (unknowns, n) ``sides``, by Cholesky's method.
+
+    The matrix is the (moments, 6, 6) ``blocks`` and the prior, whose differences have these variances. LAPACK
+    takes one side at a time, and holds the GIL.
+    """
+    size, reach = len(sides), 2 * N_POSE
+    bands = np.zeros((size + reach, reach + 1))  # row i, column d: the entry d below the diagonal in column i
+    for i in range(size):
+        moment, step = divmod(i, N_POSE)
+        for other in range(step, N_POSE):
+            bands[i, other - step] += blocks[moment, other, step]
+        for variances, taps in ((speed, (1, -1, 0)), (bend, (1, -2, 1))):
+            for first in range(3 if moment < len(variances) else 0):
+                for second in range(first, 3):
+                    bands[i + first * N_POSE, (second - first) * N_POSE] += (
+                        taps[first] * taps[second] / variances[moment]
+                    )
+    for i in range(size):
+        below, scale = min(reach, size - 1 - i), 1 / np.sqrt(bands[i, 0])
+        for d in range(below + 1):
+            bands[i, d] *= scale
+        for n in range(sides.shape[1]):
+            sides[i, n] *= scale
+        for d in range(1, below + 1):
+            factor, source, target = bands[i, d], sides[i], sides[i + d]
+            for e in range(d, below + 1):
+                bands[i + d, np.uint64(e - d)] -= factor * bands[i, np.uint64(e)]
+            for n in range(len(source)):
+                target[n] -= factor * source[n]
+    for i in range(size - 1, -1, -1):
+        target = sides[i]
+        for d in range(1, min(reach, size - 1 - i) + 1):
+            factor, source = bands[i, d], sides[i + d]
+            for n in range(len(source)):
+                target[n] -= factor * source[n]
+        for n in range(len(target)):
+            target[n] /= bands[i, 0]

@@ -10,8 +10,10 @@ from restore_nipype.core.acquisition.spin_history import spin_history_error
 from restore_nipype.core.outliers.dropout import THRESHOLD, GainSpread, dropouts, gain_weights, slice_gains
 from restore_nipype.core.outliers.patches import dark_patches, usual_loss
 from restore_nipype.core.outliers.results import SliceOutliers
+from restore_nipype.core.parallel import kernel
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.prediction.signal_model import Comparison, SignalModel
+from restore_nipype.core.spatial.region import at_numbers
 
 # A partial dropout rings through the whole slice. One that fits this much worse than usual is weighed down,
 _NOISIER = 1.1
@@ -37,7 +39,7 @@ class OutlierDetector:
         self._series, self._thresholds = series, thresholds
         self.findings = SliceOutliers.none(len(series.scan), series.scan.shape[0])
         self.rejected_b0: np.ndarray | None = None
-        self._in_brain = np.append(series.region.in_brain, False)  # number -1 is outside
+        self._in_brain = series.region.in_brain.astype(np.float32)
         self._misfits = np.full(self.findings.gains.shape, np.inf)
 
     def learn(self, model: SignalModel, observations: Observations) -> None:
@@ -57,8 +59,12 @@ class OutlierDetector:
     def outliers(self, volume: int, comparison: Comparison, acquisition: AcquisitionModel) -> np.ndarray:
         """Return the rejected (slice, row, column) voxels. Volumes may be judged at the same time."""
         (image, _, geometry), predicted, numbers, _ = comparison
-        shell, brain, found = self._series.shell_of[volume], self._in_brain.take(numbers), self.findings
-        found.brain_voxels[volume] = counts = np.count_nonzero(brain.reshape(len(brain), -1), 1)
+        shell, brain, found = (
+            self._series.shell_of[volume],
+            at_numbers(self._in_brain, numbers, 0.0) > 0,
+            self.findings,
+        )
+        found.brain_voxels[volume] = counts = _counts(brain)
         outliers, shares, weights = np.zeros(image.shape, bool), np.zeros(len(image)), np.ones(len(image))
         if self._series.is_alone(volume):
             return outliers
@@ -68,8 +74,13 @@ class OutlierDetector:
         scores, dropped = dropouts(gains, self._spreads[shell], times, threshold)
         if thresholds:
             if (usual := self._usual_losses[shell]) is not None:
-                outliers = dark_patches(image, predicted, thresholds.local * usual.take(numbers), ~dropped)
-            shares = (outliers & brain).sum((1, 2)) / np.maximum(counts, 1)
+                outliers = dark_patches(
+                    image,
+                    predicted,
+                    at_numbers(np.float32(thresholds.local) * usual, numbers, np.inf),
+                    ~dropped,
+                )
+            shares = _counts(outliers & brain) / np.maximum(counts, 1)
             self._misfits[volume] = misfits(comparison, brain & ~outliers)
             typical = self._usual_misfits[shell]
             if np.isinf(typical).all():  # before the other volumes were judged, its own slices must tell
@@ -92,6 +103,29 @@ class OutlierDetector:
 def misfits(comparison: Comparison, voxels: np.ndarray) -> np.ndarray:
     """Return each slice's mean absolute residual at these acquired voxels, in standard deviations."""
     (image, precision, _), predicted, numbers, prediction = comparison
-    spread = np.sqrt(prediction.precision[numbers[voxels]] * np.minimum(precision[voxels], 1))
-    sizes, counts = np.minimum(np.abs(image[voxels] - predicted[voxels]) * spread, 3), voxels.sum((1, 2))
-    return np.bincount(np.repeat(np.arange(len(counts)), counts), sizes, len(counts)) / np.maximum(counts, 1)
+    return _misfits(image, precision, predicted, numbers, prediction.precision, voxels)
+
+
+def _counts(voxels: np.ndarray) -> np.ndarray:
+    return np.array([np.count_nonzero(each) for each in voxels])  # ten times as fast as along an axis
+
+
+@kernel
+def _misfits(
+    image: np.ndarray,
+    own: np.ndarray,
+    predicted: np.ndarray,
+    numbers: np.ndarray,
+    precision: np.ndarray,
+    voxels: np.ndarray,
+) -> np.ndarray:
+    means = np.zeros(len(image))
+    for s in range(len(image)):
+        total, count = 0.0, 0
+        for r in range(image.shape[1]):
+            for c in range(image.shape[2]):
+                if voxels[s, r, c]:
+                    scale = np.sqrt(precision[numbers[s, r, c]] * min(own[s, r, c], np.float32(1)))
+                    total, count = total + min(abs(image[s, r, c] - predicted[s, r, c]) * scale, 3), count + 1
+        means[s] = total / max(count, 1)
+    return means

@@ -39,38 +39,34 @@ def slice_gains(
     image: np.ndarray, predicted: np.ndarray, numbers: np.ndarray, weights: np.ndarray
 ) -> SliceGains:
     """Compare a volume's voxels whose ``numbers`` are not -1, each with the weight of that number."""
-    histograms, sums = _tally(image, predicted, numbers, weights)
-    (squares, measured, expected), below = sums.T, np.pad(histograms.cumsum(1), ((0, 0), (1, 0)))
-    counts = below[:, -1] ** 2 / np.maximum(squares, 1e-300)
-    judged, found = counts >= FEWEST_VOXELS, np.full((3, len(image)), np.nan)
-    below, wanted = below[judged], np.outer(below[judged, -1], [0.25, 0.5, 0.75])
-    bins = (below[:, None, 1:] < wanted[..., None]).sum(2)
-    start, end = (np.take_along_axis(below, bins + side, 1) for side in (0, 1))
-    low, gain, high = (bins + (wanted - start) / (end - start)).T * _LARGEST_RATIO / _BINS
-    error = _MEDIAN_ERROR * (high - low) / np.sqrt(counts[judged])
-    found[:, judged] = gain, error, measured[judged] / expected[judged]
-    return SliceGains(*found)
+    low, gain, high, counts, total = _tally(image, predicted, numbers, weights)
+    return SliceGains(gain, _MEDIAN_ERROR * (high - low) / np.sqrt(counts), total)
 
 
 @kernel
-def _tally(
-    image: np.ndarray, predicted: np.ndarray, numbers: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    histograms, sums = np.zeros((len(image), _BINS)), np.zeros((len(image), 3))
+def _tally(image: np.ndarray, predicted: np.ndarray, numbers: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return (5, slices): the ratios' quartiles, their effective number, and the ratio of the sums."""
+    found = np.full((5, len(image)), np.nan)
     for s in range(len(image)):
+        histogram, total, squares, measured, expected = np.zeros(_BINS), 0.0, 0.0, 0.0, 0.0
         for r in range(image.shape[1]):
             for c in range(image.shape[2]):
-                if numbers[s, r, c] < 0 or not predicted[s, r, c] > 0:
-                    continue
-                weight, place = (
-                    weights[numbers[s, r, c]],
-                    image[s, r, c] / predicted[s, r, c] / _LARGEST_RATIO,
-                )
-                histograms[s, min(int(min(max(place, 0), 1) * _BINS), _BINS - 1)] += weight
-                sums[s, 0] += weight * weight
-                sums[s, 1] += image[s, r, c]
-                sums[s, 2] += predicted[s, r, c]
-    return histograms, sums
+                if numbers[s, r, c] >= 0 and predicted[s, r, c] > 0:
+                    weight, ratio = weights[np.uint32(numbers[s, r, c])], image[s, r, c] / predicted[s, r, c]
+                    place = min(
+                        max(ratio * np.float32(_BINS / _LARGEST_RATIO), np.float32(0)), np.float32(_BINS - 1)
+                    )
+                    histogram[np.uint32(np.int32(place))] += weight
+                    total, squares = total + weight, squares + np.float64(weight) * weight
+                    measured, expected = measured + image[s, r, c], expected + predicted[s, r, c]
+        if total * total / squares >= FEWEST_VOXELS:
+            found[3, s], found[4, s], below, index = total * total / squares, measured / expected, 0.0, 0
+            for quartile in range(3):
+                wanted = total * (quartile + 1) / 4
+                while below + histogram[index] < wanted:
+                    below, index = below + histogram[index], index + 1
+                found[quartile, s] = (index + (wanted - below) / histogram[index]) * _LARGEST_RATIO / _BINS
+    return found
 
 
 class GainSpread(NamedTuple):

@@ -28,10 +28,10 @@ def _blur(size: int) -> np.ndarray:
 
 
 def usual_loss(model: SignalModel, observations: Observations, volumes: np.ndarray) -> np.ndarray:
-    """Return the standard deviation of a shell's local residuals at the region's voxels, and inf after them.
+    """Return the spread of a shell's local residuals at the region's voxels; inf where none are sought.
 
-    It is larger where the model fits the tissue less. It must be a median: with few directions, one dark patch
-    lowers the other volumes' predictions, and would hide behind their bright residuals.
+    It is larger where the model fits the tissue less. It must be a median: with few directions, one dark
+    patch lowers the other volumes' predictions, and would hide behind their bright residuals.
     """
     region = model.region
 
@@ -46,7 +46,7 @@ def usual_loss(model: SignalModel, observations: Observations, volumes: np.ndarr
     spread = MAD_TO_SD * sizes[:, sizes.shape[1] // 2]
     spread = np.maximum(spread, region.smoothed(spread, 1.0))
     spread = np.maximum(spread, np.median(spread[region.in_brain]))
-    return np.append(np.where(region.registered, spread, np.inf), np.inf).astype(np.float32)
+    return np.where(region.registered, spread, np.inf).astype(np.float32)
 
 
 def dark_patches(

@@ -150,7 +150,7 @@ def _step(covariances: np.ndarray, levers: np.ndarray) -> tuple[np.ndarray, np.n
         floors[number] = similarity.FLOOR * np.median(left) + 1e-8
     for _ in range(REWEIGHTINGS):
         curvature, pulls = _reweighted(covariances, levers, floors, step)
-        inverse = np.linalg.pinv(curvature, 1e-6, hermitian=True)
+        inverse = np.linalg.inv(curvature + (1e-6 * curvature.trace() + 1e-30) * np.eye(_UNKNOWNS))
         step -= inverse @ pulls.sum(0)
     return step[:6], pulls @ inverse[:, :6]
 

@@ -14,8 +14,8 @@ _BALL_WIDTH = 2 * (5 / 3) ** 0.5  # a ball's diameter over the RMS distance of i
 
 def head_of(image: Image) -> tuple[np.ndarray, float]:
     """Return the (3,) centre of the bright voxels, and their RMS distance from it, in mm."""
-    points = image.grid.points(image.data >= image.data.mean())
-    return points.mean(0), max(float(np.sqrt(points.var(0).sum())), float(image.grid.voxel_sizes.min()))
+    centre, spread = image.grid.extent(image.data >= min(image.data.mean(), image.data.max()))
+    return centre, max(spread, float(image.grid.voxel_sizes.min()))
 
 
 def level_size(image: Image, voxels_across: float) -> float:

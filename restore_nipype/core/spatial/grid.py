@@ -59,6 +59,17 @@ class Grid:
         inverse = np.linalg.inv(self.affine)
         return points @ inverse[:3, :3].T + inverse[:3, 3]
 
+    def extent(self, mask: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the (3,) centre of a mask's voxels, and their RMS distance from it, in mm."""
+        planes = np.count_nonzero(mask, 2), np.count_nonzero(mask, 0)
+        counts = planes[0].sum(1), planes[0].sum(0), planes[1].sum(0)
+        means, squares = (
+            np.array([each @ np.arange(len(each)) ** power / each.sum() for each in counts])
+            for power in (1, 2)
+        )
+        variance = np.maximum(squares - means**2, 0) @ self.voxel_sizes**2
+        return self.affine[:3] @ np.r_[means, 1], float(np.sqrt(variance))
+
     def contains(self, indices: np.ndarray) -> np.ndarray:
         """Tell which of (n, 3) fractional indices lie within the field of view."""
         return ((indices >= -0.5) & (indices <= np.array(self.shape) - 0.5)).all(-1)

@@ -71,15 +71,17 @@ class Region(Voxels):
             intact = ~ndimage.binary_dilation(blank, iterations=_BLANK_MARGIN)[self.voxels]
             self.intact = intact if intact[self.in_brain].mean() > _LEAST_INTACT else self.intact
         self.registered = dilated(mask, _REGISTERED_MARGIN, np.ones(3))[self.voxels] & self.intact
-        nearest = ndimage.distance_transform_edt(~self.voxels, return_distances=False, return_indices=True)
+        nearest = ndimage.distance_transform_cdt(
+            ~self.voxels, "taxicab", return_distances=False, return_indices=True
+        )
         self._nearest = self.numbers[tuple(nearest)].astype(np.intp)
         around = np.pad(self._nearest, 1, mode="edge").astype(np.uint32)
         sides = [[np.roll(around, step, axis)[1:-1, 1:-1, 1:-1] for step in (1, -1)] for axis in range(3)]
         self._neighbours = np.array([[side[self.voxels] for side in pair] for pair in sides])
 
-        self.grid, self.spacing, brain = grid, grid.voxel_sizes, grid.points(mask)
-        self.voxel_mm, self.centre = float(self.spacing[1:].mean()), brain.mean(0)
-        self.radius = max(float(np.sqrt(brain.var(0).sum() * 2 / 3)), self.voxel_mm)
+        self.grid, self.spacing, (self.centre, spread) = grid, grid.voxel_sizes, grid.extent(mask)
+        self.voxel_mm = float(self.spacing[1:].mean())
+        self.radius = max(spread * (2 / 3) ** 0.5, self.voxel_mm)
 
     def poses(self, steps: np.ndarray) -> np.ndarray:
         """Return (..., 4, 4) poses for (..., 6) mm of translation, and of rotation at the brain's radius."""
@@ -116,6 +118,15 @@ class Region(Voxels):
         for neighbours in self._neighbours:
             values = _mixed(np.asarray(values, np.float32), neighbours, np.float32(share))
         return values
+
+
+@kernel
+def at_numbers(values: np.ndarray, numbers: np.ndarray, beyond: float) -> np.ndarray:
+    """Look up float32 (voxels,) values for a 3-D array of `Voxels.numbers`; -1 gives ``beyond``."""
+    result, flat = np.empty(numbers.size, np.float32), numbers.reshape(-1)
+    for n in range(len(flat)):
+        result[n] = values[np.uint32(flat[n])] if flat[n] >= 0 else beyond
+    return result.reshape(numbers.shape)
 
 
 @kernel

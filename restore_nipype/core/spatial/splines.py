@@ -1,20 +1,35 @@
-"""Cubic B-spline and linear interpolation at single points, for use inside kernels.
+"""Cubic B-spline and linear interpolation for use inside kernels, at several points at once.
 
 SciPy's ``map_coordinates`` is many times slower, and gives neither slopes nor the variance of its result.
 Images are padded so that no look-up needs a bounds check; coordinates count from the unpadded corner.
+
+The points along a row of a slightly turned grid need voxels that lie side by side, which one load fetches.
+So lanes are served together where their voxels do, and in turn where they do not.
 """
 
 import numpy as np
 from numba import float32, uint64
+from numba.cpython.unsafe.numbers import trailing_zeros
 
+from restore_nipype.core.lanes import (
+    WIDTH,
+    Lanes,
+    bits,
+    counting,
+    floats,
+    gather,
+    integers,
+    lane,
+    load,
+    store,
+    where,
+)
 from restore_nipype.core.parallel import inlined, kernel, subroutine
-from restore_nipype.core.spatial.simd import blend_rows
 
 PAD = 3
-_BATCH = 272  # points whose weights fit the fastest cache; rows of a power of two would collide in it
 _POLE = np.float32(3**0.5 - 2)
 
-Taps = tuple[float, float, float, float]
+Taps = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 def padded(image: np.ndarray) -> np.ndarray:
@@ -50,9 +65,7 @@ def spline_coefficients(image: np.ndarray, *, across_slices: bool = True) -> np.
 
 def sample(coefficients: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """Interpolate `spline_coefficients` at (3, n) voxel indices; beyond the grid, its edge continues."""
-    values, variances = np.empty((2, indices.shape[1]), np.float32)
-    cubic_many(coefficients, np.ascontiguousarray(indices[:3], np.float32), values, variances)
-    return values
+    return _sample(coefficients, np.ascontiguousarray(indices[:3], np.float32))
 
 
 @kernel
@@ -93,93 +106,156 @@ def _transpose(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @inlined
-def split(coordinate: float, size: int) -> tuple[int, float]:
-    """Return the padded index of the voxel at or below a coordinate, and the fraction beyond it."""
-    lowest = float32(coordinate) if coordinate > -1 else float32(-1)  # NaN too must stay in bounds
-    clamped = min(lowest, float32(size - 2 * PAD)) + float32(PAD)
-    index = np.int32(clamped)
-    return uint64(np.uint32(index)), clamped - float32(index)
+def row_of(array: np.ndarray, row: int, start: int) -> Lanes:
+    """Return values of a 2-D array from column ``start`` on. Beyond the row's end, its last is repeated."""
+    width = array.shape[1]
+    if start + WIDTH <= width:
+        return load(array, row * width + start)
+    return gather(array, min(counting() + start, width - 1) + row * width)
 
 
 @inlined
-def cubic_taps(f: float) -> Taps:
-    g, sixth, half, top = float32(1) - f, float32(1 / 6), float32(0.5), float32(2 / 3)
+def split(coordinate: Lanes, size: int) -> tuple[Lanes, Lanes]:
+    """Return the padded index of the voxel at or below a coordinate, and the fraction beyond it.
+
+    Whatever the coordinate, even NaN, a spline's four voxels then leave one more to spare on either side.
+    """
+    clamped = min(max(coordinate, -1) + PAD, size - PAD - 0.001)
+    index = integers(clamped)
+    return index, clamped - floats(index)
+
+
+@inlined
+def cubic_taps(f: Lanes) -> Taps:
+    g = 1 - f
     return (
-        sixth * g * g * g,
-        top - f * f * (half + half * g),
-        top - g * g * (half + half * f),
-        sixth * f * f * f,
+        g * g * g * (1 / 6),
+        2 / 3 - f * f * (0.5 + 0.5 * g),
+        2 / 3 - g * g * (0.5 + 0.5 * f),
+        f * f * f * (1 / 6),
     )
 
 
 @inlined
-def slope_taps(f: float) -> Taps:
+def _slope_taps(f: Lanes) -> Taps:
     """Interpolated central differences.
 
     The spline's own derivative correlates with its noise, which would pull a registration off the grid.
     """
-    near, far = float32(0.5) * (float32(1) - f), float32(0.5) * f
+    near, far = 0.5 - 0.5 * f, 0.5 * f
     return -near, -far, near, far
 
 
 @inlined
-def cubic_variance(f: float) -> float:
+def _cubic_variance(f: Lanes) -> Lanes:
     """Return the sum of squared weights that the spline gives the original samples, to within 0.1%."""
-    u = float32(4) * f * (float32(1) - f)
-    return float32(1) - u * u * (float32(0.1873) + float32(0.0566) * u)
+    u = 4 * f * (1 - f)
+    return 1 - u * u * (0.1873 + 0.0566 * u)
 
 
 @inlined
-def linear_variance(f: float) -> float:
-    return float32(1) - float32(2) * f * (float32(1) - f)
-
-
-@inlined
-def _dot(taps: Taps, values: Taps) -> float:
+def _dot(taps: Taps, values: Taps) -> Lanes:
     return taps[0] * values[0] + taps[1] * values[1] + taps[2] * values[2] + taps[3] * values[3]
 
 
 @inlined
-def cubic_in_plane(image: np.ndarray, s: int, r: int, c: int, rows: Taps, columns: Taps) -> float:
-    return _dot(columns, blend_rows(image, s, r - uint64(1), c - uint64(1), (float32(1),), rows))
+def _line(image: np.ndarray, start: int, taps: Taps) -> Lanes:
+    return _dot(
+        taps, (load(image, start), load(image, start + 1), load(image, start + 2), load(image, start + 3))
+    )
 
 
 @inlined
-def cubic(image: np.ndarray, s: int, r: int, c: int, slices: Taps, rows: Taps, columns: Taps) -> float:
-    return _dot(columns, blend_rows(image, s - uint64(1), r - uint64(1), c - uint64(1), slices, rows))
+def _lines(image: np.ndarray, start: int, taps: Taps) -> Taps:
+    width = image.shape[2]
+    first, second = _line(image, start, taps), _line(image, start + width, taps)
+    return first, second, _line(image, start + 2 * width, taps), _line(image, start + 3 * width, taps)
+
+
+@inlined
+def _starts(image: np.ndarray, i: Lanes, j: Lanes, k: Lanes) -> Lanes:
+    """Return where a load must start, for each lane to get the voxel a row and a column before its own."""
+    return (i * image.shape[1] + j - 1) * image.shape[2] + k - 1 - counting()
+
+
+@inlined
+def _next(starts: Lanes, waiting: Lanes) -> tuple[int, Lanes]:
+    """Return the start of a waiting lane, and the lanes that share it."""
+    start = lane(starts, trailing_zeros(bits(waiting)))
+    return start, starts == start
+
+
+@inlined
+def cubic(image: np.ndarray, s: Lanes, r: Lanes, c: Lanes, wanted: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the spline in the ``wanted`` lanes, and its variance over that of a voxel."""
+    (i, fs), (j, fr), (k, fc) = split(s, image.shape[0]), split(r, image.shape[1]), split(c, image.shape[2])
+    slices, rows, columns, plane = (
+        cubic_taps(fs),
+        cubic_taps(fr),
+        cubic_taps(fc),
+        image.shape[1] * image.shape[2],
+    )
+    starts, value = _starts(image, i - 1, j, k), floats(0)
+    while bits(wanted):
+        start, served = _next(starts, wanted)
+        total = floats(0)
+        for n in range(4):
+            total += slices[n] * _dot(rows, _lines(image, start + n * plane, columns))
+        value, wanted = where(served, total, value), wanted & ~served
+    return value, _cubic_variance(fs) * _cubic_variance(fr) * _cubic_variance(fc)
+
+
+@inlined
+def cubic_with_slopes(image: np.ndarray, s: Lanes, r: Lanes, c: Lanes, wanted: Lanes) -> Taps:
+    """Return the spline in the ``wanted`` lanes, and its slope along each axis."""
+    (i, fs), (j, fr), (k, fc) = split(s, image.shape[0]), split(r, image.shape[1]), split(c, image.shape[2])
+    slices, rows, columns, plane = (
+        cubic_taps(fs),
+        cubic_taps(fr),
+        cubic_taps(fc),
+        image.shape[1] * image.shape[2],
+    )
+    starts, across = _starts(image, i - 1, j, k), _slope_taps(fs)
+    value = by_slice = by_row = by_column = floats(0)
+    while bits(wanted):
+        start, served = _next(starts, wanted)
+        served, wanted = served & wanted, wanted & ~served
+        for n in range(4):
+            lines, weight = _lines(image, start + n * plane, columns), where(served, slices[n], 0)
+            value += weight * _dot(rows, lines)
+            by_slice += where(served, across[n], 0) * _dot(rows, lines)
+            by_row += weight * _dot(_slope_taps(fr), lines)
+            by_column += weight * _dot(rows, _lines(image, start + n * plane, _slope_taps(fc)))
+    return value, by_slice, by_row, by_column
+
+
+@inlined
+def in_plane(
+    image: np.ndarray, index: int, r: Lanes, c: Lanes, wanted: Lanes, is_cubic: bool
+) -> tuple[Lanes, Lanes]:
+    """As `cubic`, within one slice. Unless ``is_cubic``, it is linear, and the image only `padded`."""
+    (j, fr), (k, fc) = split(r, image.shape[1]), split(c, image.shape[2])
+    if is_cubic:
+        rows, columns, variance = cubic_taps(fr), cubic_taps(fc), _cubic_variance(fr) * _cubic_variance(fc)
+    else:
+        rows, columns = (floats(0), 1 - fr, fr, floats(0)), (floats(0), 1 - fc, fc, floats(0))
+        variance = _dot(rows, rows) * _dot(columns, columns)
+    starts, value = _starts(image, j * 0 + (index + PAD), j, k), floats(0)
+    while bits(wanted):
+        start, served = _next(starts, wanted)
+        value, wanted = where(served, _dot(rows, _lines(image, start, columns)), value), wanted & ~served
+    return value, variance
 
 
 @kernel
-def cubic_many(image: np.ndarray, places: np.ndarray, values: np.ndarray, variances: np.ndarray) -> None:
-    """Interpolate at the first ``len(values)`` columns of (3, n) coordinates.
-
-    The weights of a batch are worked out first, in loops that vectorise.
-    """
-    taps, corners = np.empty((3, 4, _BATCH), np.float32), np.empty((3, _BATCH), np.uint32)
-    for first in range(0, len(values), _BATCH):
-        count = min(_BATCH, len(values) - first)
-        value, variance = values[first:], variances[first:]
-        variance[:count] = 1
-        for axis in range(3):
-            place, corner, size = places[axis, first:], corners[axis], image.shape[axis]
-            a, b, c, d = taps[axis, 0], taps[axis, 1], taps[axis, 2], taps[axis, 3]
-            for n in range(count):
-                corner[n], fraction = split(place[n], size)
-                a[n], b[n], c[n], d[n] = cubic_taps(fraction)
-                variance[n] *= cubic_variance(fraction)
-        for n in range(count):
-            i, j, k = uint64(corners[0, n]), uint64(corners[1, n]), uint64(corners[2, n])
-            value[n] = cubic(image, i, j, k, _taps_of(taps, 0, n), _taps_of(taps, 1, n), _taps_of(taps, 2, n))
-
-
-@inlined
-def _taps_of(taps: np.ndarray, axis: int, n: int) -> Taps:
-    return taps[axis, 0, n], taps[axis, 1, n], taps[axis, 2, n], taps[axis, 3, n]
-
-
-@inlined
-def linear_in_plane(image: np.ndarray, s: int, r: int, c: int, fr: float, fc: float) -> float:
-    one = uint64(1)
-    upper = image[s, r, c] + fc * (image[s, r, c + one] - image[s, r, c])
-    lower = image[s, r + one, c] + fc * (image[s, r + one, c + one] - image[s, r + one, c])
-    return upper + fr * (lower - upper)
+def _sample(image: np.ndarray, places: np.ndarray) -> np.ndarray:
+    values = np.empty(places.shape[1], np.float32)
+    for start in range(0, len(values), WIDTH):
+        s, r, c, left = (
+            row_of(places, 0, start),
+            row_of(places, 1, start),
+            row_of(places, 2, start),
+            len(values) - start,
+        )
+        store(values, start, cubic(image, s, r, c, counting() < left)[0], left)
+    return values

@@ -60,8 +60,8 @@ def warn_of_no_slice_timing(files: ScanFiles, settings: Settings) -> None:
     for run in untimed:
         warn(
             f"{run.dwi}: {'its sidecar gives' if run.sidecars else 'it has no sidecar, and so'} no slice "
-            "timing. The order of the slices is inferred from the motion, and spin history is corrected only if "
-            "that is clear. Connect inputnode.sidecar_file, or set acquisition.slice_order.",
+            "timing. The order of the slices is inferred from the motion, and spin history is corrected "
+            "only if that is clear. Connect inputnode.sidecar_file, or set acquisition.slice_order.",
             "protocol",
         )
 

@@ -1,6 +1,5 @@
 """Images and masks: from files to arrays on a known grid, and back."""
 
-import gzip
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -27,12 +26,9 @@ def read_image(path: str | Path) -> tuple[np.ndarray, Grid]:
 
 
 def map_image(path: str | Path) -> tuple[np.ndarray, Grid]:
-    """Like `read_image`, but read only. Of a file as our stages write it, only the parts used are loaded."""
+    """Like `read_image`, by `OpenImage.mapped`."""
     with open_image(path) as image:
-        is_plain = image.header.get_data_dtype() == np.float32 and not isinstance(image.stream, gzip.GzipFile)
-        if is_plain and image.header.get_slope_inter() in ((None, None), (1, 0)):
-            return np.memmap(image.stream, np.float32, "r", image.offset, image.shape, "F"), image.grid
-        return image.read(np.float32), image.grid
+        return image.mapped(), image.grid
 
 
 def read_on_grid(path: str | Path, grid: Grid) -> np.ndarray:

@@ -58,6 +58,16 @@ class OpenImage:
     def description(self) -> str:
         return self.header["descrip"].tobytes().partition(b"\0")[0].decode("ascii", "replace")
 
+    def mapped(self) -> np.ndarray:
+        """Like `read` as float32. Of a file as our stages write it, only the parts used are loaded.
+
+        Changes to the array do not reach the file.
+        """
+        is_plain = self.header.get_data_dtype() == np.float32 and not isinstance(self.stream, gzip.GzipFile)
+        if is_plain and self.header.get_slope_inter() in ((None, None), (1, 0)):
+            return np.asarray(np.memmap(self.stream, np.float32, "c", self.offset, self.shape, "F"))
+        return self.read(np.float32)
+
     def read(self, dtype: type, convert: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
         """Return the scaled voxels in Fortran order, each piece having passed through ``convert``."""
         values: np.ndarray = np.empty(math.prod(self.shape), dtype)

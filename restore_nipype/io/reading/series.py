@@ -109,7 +109,7 @@ def read_series(
         )
     gradients, usable = read_gradients(*find_tables(dwi, bval, bvec), n_volumes, grid.affine, b0_threshold)
     with warnings.catch_warnings(action="ignore", category=DataWarning), open_image(dwi) as image:
-        data, step = image.read(np.float32), image.step
+        data, step = image.mapped() if is_checked else image.read(np.float32), image.step
     is_finite, lowest, highest = map(np.array, zip(*map(_inspect, data.T), strict=True))
     if not is_checked and is_wrapped(data, lowest, highest):
         _mend_wrapped(data, step, highest.max(), dwi)

@@ -1,0 +1,230 @@
+"""A type for kernels that holds `WIDTH` numbers, and works on them at once in the processor's vector unit.
+
+Numba vectorises only the plainest loops, and none that looks values up. Lanes of float32, int32 or booleans
+take the usual operators, ``min``, ``max`` and ``abs``; a single number stands for the same in every lane.
+Arrays must be C-contiguous, and are indexed as if they were flat.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
+
+WIDTH = 8
+Lanes = Any  # for annotations
+
+_INDEX = ir.IntType(32)
+_FUSE = ("contract",)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: types.Type) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+_FLOATS, _INTEGERS, _FLAGS = map(_Lanes, (types.float32, types.int32, types.boolean))
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), WIDTH))
+
+
+def _kind_of(*arguments: Any) -> _Lanes | None:
+    kinds = {each for each in arguments if isinstance(each, _Lanes)}
+    return kinds.pop() if len(kinds) == 1 else None
+
+
+def _spread(context: Any, builder: Any, given: Any, kind: _Lanes, value: Any) -> Any:
+    if given == kind:
+        return value
+    blank = ir.Constant(context.get_value_type(kind), None)
+    first = builder.insert_element(blank, context.cast(builder, value, given, kind.dtype), _INDEX(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
+
+
+lower_cast(types.Number, _Lanes)(_spread)
+
+
+def _compare(builder: Any, sign: str, first: Any, second: Any) -> Any:
+    is_float = first.type.element == ir.FloatType()
+    return (builder.fcmp_ordered if is_float else builder.icmp_signed)(sign, first, second)
+
+
+def _define(functions: list[Any], build: Callable[..., Any], result: _Lanes | None = None) -> None:
+    """Let Python functions of two arguments take lanes."""
+
+    class Typing(AbstractTemplate):
+        def generic(self, arguments: tuple[Any, ...], _: Any) -> Any:
+            return (kind := _kind_of(*arguments)) and signature(result or kind, *arguments)
+
+    def generate(context: Any, builder: Any, called: Any, values: list[Any]) -> Any:
+        kind = _kind_of(*called.args)
+        assert kind
+        pairs = zip(called.args, values, strict=True)
+        return build(builder, *(_spread(context, builder, given, kind, value) for given, value in pairs))
+
+    for function in functions:
+        infer_global(function)(Typing)
+        for kinds in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes), (_Lanes,)):
+            lower_builtin(function, *kinds)(generate)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    def build(builder: Any, first: Any, second: Any) -> Any:
+        if first.type.element == ir.FloatType():
+            return getattr(builder, f"f{name}")(first, second, flags=_FUSE)
+        return getattr(builder, name)(first, second)
+
+    return build
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    return lambda builder, first, second: _compare(builder, sign, first, second)
+
+
+def _extreme(builder: Any, sign: str, first: Any, second: Any) -> Any:
+    """A NaN in the first gives the second."""
+    return builder.select(_compare(builder, sign, first, second), first, second)
+
+
+_define([operator.add, operator.iadd], _arithmetic("add"))
+_define([operator.sub, operator.isub], _arithmetic("sub"))
+_define([operator.mul, operator.imul], _arithmetic("mul"))
+_define([operator.truediv], _arithmetic("div"))
+_define([operator.and_, operator.iand], lambda builder, first, second: builder.and_(first, second))
+_define([operator.invert], lambda builder, flags: builder.xor(flags, ir.Constant(flags.type, [1] * WIDTH)))
+_define([operator.neg], lambda builder, values: builder.fneg(values))
+_define([min], lambda builder, first, second: _extreme(builder, "<", first, second))
+_define([max], lambda builder, first, second: _extreme(builder, ">", first, second))
+_define([abs], lambda builder, values: _extreme(builder, ">", values, builder.fneg(values)))
+for _sign, _name in {"<": "lt", "<=": "le", "==": "eq", ">=": "ge", ">": "gt"}.items():
+    _define([getattr(operator, _name)], _comparison(_sign), _FLAGS)
+
+
+@intrinsic
+def counting(_: Any) -> Any:
+    """Return the integers from 0, one in each lane."""
+    return _INTEGERS(), lambda *_: ir.Constant(ir.VectorType(_INDEX, WIDTH), list(range(WIDTH)))
+
+
+@intrinsic
+def floats(_: Any, values: Any) -> Any:
+    """Return lanes of integers, or one number, as lanes of floats."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: list[Any]) -> Any:
+        if values == _INTEGERS:
+            return builder.sitofp(arguments[0], context.get_value_type(_FLOATS))
+        return _spread(context, builder, values, _FLOATS, arguments[0])
+
+    return _FLOATS(values), generate
+
+
+@intrinsic
+def integers(_: Any, values: Any) -> Any:
+    """Round finite floats toward zero."""
+    return _INTEGERS(_FLOATS), lambda _, builder, __, given: builder.fptosi(
+        given[0], ir.VectorType(_INDEX, WIDTH)
+    )
+
+
+@intrinsic
+def where(_: Any, flags: Any, first: Any, second: Any) -> Any:
+    """As NumPy's. Two single numbers give floats."""
+    kind = _kind_of(first, second) or _FLOATS
+
+    def generate(context: Any, builder: Any, _: Any, arguments: list[Any]) -> Any:
+        pairs = zip((first, second), arguments[1:], strict=True)
+        return builder.select(
+            arguments[0], *(_spread(context, builder, given, kind, value) for given, value in pairs)
+        )
+
+    return kind(_FLAGS, first, second), generate
+
+
+@intrinsic
+def bits(_: Any, flags: Any) -> Any:
+    """Return a number that is 0 if no lane is true, and 2 ** WIDTH - 1 if all are."""
+    return types.intp(_FLAGS), lambda context, builder, _, given: builder.zext(
+        builder.bitcast(given[0], ir.IntType(WIDTH)), context.get_value_type(types.intp)
+    )
+
+
+@intrinsic
+def lane(_: Any, values: Any, index: Any) -> Any:
+    return values.dtype(values, types.intp), lambda _, builder, __, given: builder.extract_element(*given)
+
+
+@intrinsic
+def least(_: Any, values: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, arguments: list[Any]) -> Any:
+        (result,), step = arguments, WIDTH
+        while step := step // 2:
+            others = ir.Constant(ir.VectorType(_INDEX, WIDTH), [index ^ step for index in range(WIDTH)])
+            result = _extreme(builder, "<", result, builder.shuffle_vector(result, result, others))
+        return builder.extract_element(result, _INDEX(0))
+
+    return values.dtype(values), generate
+
+
+def _from_array(array: Any, generate: Callable[..., Any], *others: Any, returns: bool = True) -> Any:
+    """Type a function of an array, which ``generate`` gets as a pointer."""
+    kind = {types.float32: _FLOATS, types.int32: _INTEGERS}.get(array.dtype)
+    if kind is None or array.layout != "C":
+        return None
+
+    def with_pointer(context: Any, builder: Any, _: Any, arguments: list[Any]) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return generate(builder, data, context.get_value_type(kind), *arguments[1:])
+
+    return (kind if returns else types.void)(array, *others), with_pointer
+
+
+def _vector_at(builder: Any, data: Any, vector: Any, start: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """Return `WIDTH` values from ``start`` on. No bounds are checked, here or below."""
+    return _from_array(
+        array, lambda builder, *place: builder.load(_vector_at(builder, *place), align=4), types.intp
+    )
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, values: Any, count: Any) -> Any:
+    """Write the first ``count`` lanes, or all if there are fewer, from ``start`` on."""
+
+    def generate(builder: Any, data: Any, vector: Any, start: Any, values: Any, count: Any) -> None:
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(WIDTH)), likely=True) as (
+            whole,
+            part,
+        ):
+            with whole:
+                builder.store(values, _vector_at(builder, data, vector, start), align=4)
+            with part, cgutils.for_range(builder, count) as loop:
+                target = builder.gep(data, [builder.add(start, loop.index)])
+                builder.store(builder.extract_element(values, loop.index), target)
+
+    return _from_array(array, generate, types.intp, _Lanes(array.dtype), types.intp, returns=False)
+
+
+@intrinsic
+def gather(_: Any, array: Any, indices: Any) -> Any:
+    """Return the value at each lane's index."""
+
+    def generate(builder: Any, data: Any, vector: Any, indices: Any) -> Any:
+        result = ir.Constant(vector, None)
+        for each in map(_INDEX, range(WIDTH)):
+            value = builder.load(builder.gep(data, [builder.extract_element(indices, each)]))
+            result = builder.insert_element(result, value, each)
+        return result
+
+    return _from_array(array, generate, _INTEGERS)
