@@ -57,7 +57,7 @@ class Round(NamedTuple):
 STIFF, FREE = 0.01, 0.95
 # Each part's last round is repeated until it settles.
 SCHEDULE: dict[Part, tuple[Round, ...]] = {
-    "volumes": (Round("by volume", STIFF, True), Round("by volume", FREE, True)),
+    "volumes": (Round("by volume", STIFF), Round("by volume", FREE, True)),
     "warm-up": (
         Round("held", STIFF),
         Round("held", FREE / 2),

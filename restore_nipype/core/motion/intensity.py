@@ -117,7 +117,7 @@ def fit_intensity(
         receive=replace(field, coefficients=solution[:n_terms]) if receive else acquisition.receive,
         recovery_rate=rate if spin else acquisition.recovery_rate,
     )
-    if spin and model.anisotropy > 0.5:  # slices scaled toward a stiff prediction would lose their anisotropy
+    if spin:
         return replace(fitted, slice_gains=_slice_gains(model, acquisition, fitted, ratios))
     return fitted
 

@@ -8,6 +8,7 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.core.tensor.arrays import check_sigma, check_weights
 from restore_nipype.io.files import naming
 from restore_nipype.io.reading.images import read_flags, read_on_grid
+from restore_nipype.io.reading.nifti import OpenImage
 from restore_nipype.io.reading.series import Series
 
 
@@ -15,7 +16,7 @@ def read_weights(path: str | Path | None, series: Series) -> np.ndarray | None:
     """Return (X, Y, Z, V) weights, sigma² over each value's variance, or None without a path."""
     if not path:
         return None
-    weights = _of_series(read_on_grid(path, series.grid), series)
+    weights = _of_series(read_on_grid(path, series.grid, OpenImage.mapped), series)
     with naming(path):
         check_weights(weights, series.data.shape)
     return weights

@@ -14,7 +14,7 @@ from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.compression import write_gzip
 from restore_nipype.io.files import naming, open_output
 from restore_nipype.io.reading.grid import header_for, storage_order
-from restore_nipype.io.reading.nifti import open_image
+from restore_nipype.io.reading.nifti import OpenImage, open_image
 
 _NO_EXTENSIONS = bytes(4)
 
@@ -31,14 +31,19 @@ def map_image(path: str | Path) -> tuple[np.ndarray, Grid]:
         return image.mapped(), image.grid
 
 
-def read_on_grid(path: str | Path, grid: Grid) -> np.ndarray:
-    """Return an image as float32 in the storage order of ``grid``."""
-    return _read_reordered(path, grid, np.float32, np.asarray)
+def read_on_grid(
+    path: str | Path, grid: Grid, read: Callable[[OpenImage], np.ndarray] | None = None
+) -> np.ndarray:
+    """Return an image in the storage order of ``grid``: as float32, or as ``read`` gives it."""
+    with open_image(path) as image:
+        order = storage_order(image.grid, grid)
+        values = read(image) if read else image.read(np.float32)
+        return np.asfortranarray(nib.orientations.apply_orientation(values, order))
 
 
 def read_flags(path: str | Path, grid: Grid) -> np.ndarray:
     """Return a 4-D mask, true where it is positive."""
-    flags = _read_reordered(path, grid, bool, lambda values: values > 0)
+    flags = read_on_grid(path, grid, lambda image: image.read(bool, lambda values: values > 0))
     if flags.ndim != 4:
         raise InputError(f"{path}: this is a single volume. Give a mask with one for each of the series'.")
     return flags
@@ -54,14 +59,6 @@ def read_mask(path: str | Path, grid: Grid) -> np.ndarray:
         if not mask.any():
             raise InputError("the mask is empty. Give one that covers the brain, or none to have one made.")
     return mask
-
-
-def _read_reordered(
-    path: str | Path, grid: Grid, dtype: type, convert: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    with open_image(path) as image:
-        order = storage_order(image.grid, grid)
-        return np.asfortranarray(nib.orientations.apply_orientation(image.read(dtype, convert), order))
 
 
 def write_image(path: str | Path, array: np.ndarray, grid: Grid) -> Path:

@@ -4,10 +4,8 @@ nibabel parses the header. The voxels are read here because ``nibabel.load`` goe
 the size that a header claims, and holds the stored and the scaled array at once.
 """
 
-import gzip
 import math
 import os
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +14,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from zlib_ng import gzip_ng, zlib_ng
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.spatial.grid import Grid
@@ -63,7 +62,9 @@ class OpenImage:
 
         Changes to the array do not reach the file.
         """
-        is_plain = self.header.get_data_dtype() == np.float32 and not isinstance(self.stream, gzip.GzipFile)
+        is_plain = self.header.get_data_dtype() == np.float32 and not isinstance(
+            self.stream, gzip_ng.GzipNGFile
+        )
         if is_plain and self.header.get_slope_inter() in ((None, None), (1, 0)):
             return np.asarray(np.memmap(self.stream, np.float32, "c", self.offset, self.shape, "F"))
         return self.read(np.float32)
@@ -102,7 +103,7 @@ def open_image(path: str | Path) -> Iterator[OpenImage]:
         file.seek(max(size - 4, 0))
         trailer = int.from_bytes(file.read(), "little")  # gzip ends with the content's length, modulo 2³²
         file.seek(0)
-        stream = gzip.GzipFile(fileobj=file) if is_compressed else file
+        stream = gzip_ng.GzipNGFile(fileobj=file) if is_compressed else file
         try:
             header = _parse_header(stream.read(nib.Nifti2Header.sizeof_hdr))
             shape = _checked_shape(header)
@@ -114,7 +115,7 @@ def open_image(path: str | Path) -> Iterator[OpenImage]:
             yield image
         except EOFError:
             raise InputError(_CUT_SHORT) from None
-        except (gzip.BadGzipFile, zlib.error) as error:
+        except (gzip_ng.BadGzipFile, zlib_ng.error) as error:
             raise InputError(f"the compressed data are damaged ({error}). Copy the file again.") from None
 
 
