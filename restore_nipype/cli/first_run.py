@@ -10,7 +10,7 @@ from pathlib import Path
 from restore_nipype.core.kernel_cache import writable_folder
 from restore_nipype.core.parallel import is_compiled
 from restore_nipype.core.prediction.projection import project
-from restore_nipype.core.tensor.estimators import fit_block
+from restore_nipype.core.tensor.estimators import write_results
 from restore_nipype.io.results.provenance import Settings
 
 
@@ -23,12 +23,12 @@ def _models_head(settings: Settings) -> bool:
 
 def will_compile(settings: Settings) -> bool:
     """Judge by one kernel of the fit and, where the head is modelled, one of the motion stages."""
-    return not all(map(is_compiled, [fit_block, project] if _models_head(settings) else [fit_block]))
+    return not all(map(is_compiled, [write_results, project] if _models_head(settings) else [write_results]))
 
 
 def can_compile_fit_ahead(settings: Settings) -> bool:
     """Tell whether another process could compile the fit while the motion stages compile and run."""
-    return _models_head(settings) and not is_compiled(fit_block) and writable_folder() is not None
+    return _models_head(settings) and not is_compiled(write_results) and writable_folder() is not None
 
 
 @contextmanager

@@ -1,10 +1,11 @@
 """A type for kernels that holds `WIDTH` numbers, and works on them at once in the processor's vector unit.
 
-Numba vectorises only the plainest loops, and none that looks values up. Lanes of float32, int32 or booleans
-take the usual operators, ``min``, ``max`` and ``abs``; a single number stands for the same in every lane.
-Arrays must be C-contiguous, and are indexed as if they were flat.
+Numba vectorises only the plainest loops, and none that looks values up. Lanes of floats, int32 or booleans
+take the usual operators, ``min``, ``max``, ``abs`` and ``math.sqrt``; a single number stands for the same in
+every lane. Arrays must be C-contiguous, and are indexed as if they were flat.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +28,9 @@ class _Lanes(types.Type):
         super().__init__(f"Lanes({dtype})")
 
 
-_FLOATS, _INTEGERS, _FLAGS = map(_Lanes, (types.float32, types.int32, types.boolean))
+_FLOATS, _DOUBLES, _INTEGERS, _FLAGS = (
+    _Lanes(getattr(types, name)) for name in ("float32", "float64", "int32", "boolean")
+)
 
 
 @register_model(_Lanes)
@@ -53,12 +56,13 @@ lower_cast(types.Number, _Lanes)(_spread)
 
 
 def _compare(builder: Any, sign: str, first: Any, second: Any) -> Any:
-    is_float = first.type.element == ir.FloatType()
-    return (builder.fcmp_ordered if is_float else builder.icmp_signed)(sign, first, second)
+    return (builder.icmp_signed if first.type.element == _INDEX else builder.fcmp_ordered)(
+        sign, first, second
+    )
 
 
 def _define(functions: list[Any], build: Callable[..., Any], result: _Lanes | None = None) -> None:
-    """Let Python functions of two arguments take lanes."""
+    """Let Python functions of one or two arguments take lanes."""
 
     class Typing(AbstractTemplate):
         def generic(self, arguments: tuple[Any, ...], _: Any) -> Any:
@@ -78,7 +82,7 @@ def _define(functions: list[Any], build: Callable[..., Any], result: _Lanes | No
 
 def _arithmetic(name: str) -> Callable[..., Any]:
     def build(builder: Any, first: Any, second: Any) -> Any:
-        if first.type.element == ir.FloatType():
+        if first.type.element != _INDEX:
             return getattr(builder, f"f{name}")(first, second, flags=_FUSE)
         return getattr(builder, name)(first, second)
 
@@ -94,6 +98,12 @@ def _extreme(builder: Any, sign: str, first: Any, second: Any) -> Any:
     return builder.select(_compare(builder, sign, first, second), first, second)
 
 
+def _root(builder: Any, values: Any) -> Any:
+    name = f"llvm.sqrt.v{WIDTH}{values.type.element.intrinsic_name}"
+    kind = ir.FunctionType(values.type, [values.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [values])
+
+
 _define([operator.add, operator.iadd], _arithmetic("add"))
 _define([operator.sub, operator.isub], _arithmetic("sub"))
 _define([operator.mul, operator.imul], _arithmetic("mul"))
@@ -104,6 +114,7 @@ _define([operator.neg], lambda builder, values: builder.fneg(values))
 _define([min], lambda builder, first, second: _extreme(builder, "<", first, second))
 _define([max], lambda builder, first, second: _extreme(builder, ">", first, second))
 _define([abs], lambda builder, values: _extreme(builder, ">", values, builder.fneg(values)))
+_define([math.sqrt], _root)
 for _sign, _name in {"<": "lt", "<=": "le", "==": "eq", ">=": "ge", ">": "gt"}.items():
     _define([getattr(operator, _name)], _comparison(_sign), _FLAGS)
 
@@ -124,6 +135,14 @@ def floats(_: Any, values: Any) -> Any:
         return _spread(context, builder, values, _FLOATS, arguments[0])
 
     return _FLOATS(values), generate
+
+
+@intrinsic
+def doubles(_: Any, value: Any) -> Any:
+    """Return one number in every lane, in double precision."""
+    return _DOUBLES(value), lambda context, builder, _, given: _spread(
+        context, builder, value, _DOUBLES, given[0]
+    )
 
 
 @intrinsic
@@ -175,7 +194,7 @@ def least(_: Any, values: Any) -> Any:
 
 def _from_array(array: Any, generate: Callable[..., Any], *others: Any, returns: bool = True) -> Any:
     """Type a function of an array, which ``generate`` gets as a pointer."""
-    kind = {types.float32: _FLOATS, types.int32: _INTEGERS}.get(array.dtype)
+    kind = {each.dtype: each for each in (_FLOATS, _DOUBLES, _INTEGERS)}.get(array.dtype)
     if kind is None or array.layout != "C":
         return None
 

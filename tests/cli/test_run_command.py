@@ -285,7 +285,7 @@ def _doubled(number):
 
 def test_only_a_run_that_has_to_compile_says_so(fit_only, tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(first_run, "fit_block", kernel(_doubled))
+    monkeypatch.setattr(first_run, "write_results", kernel(_doubled))
     assert fit_only().out.count("compiles") == 1
     assert "compiles" not in fit_only().out  # the results are there already
     kernel(_doubled)(1)  # as an earlier process would have

@@ -9,6 +9,7 @@ slices show that pattern once in each pass, which a head does not, so it is fitt
 dropped.
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -49,13 +50,18 @@ def best_path(equations: Equations, current: np.ndarray, times: np.ndarray | Non
     """
     at_once = np.zeros(len(current), int)
     if times is not None and times.any():
-        compared = np.flatnonzero(equations.samples) if equations.samples.any() else [0]
-        heights = np.interp(np.arange(len(times)), [compared[0], compared[-1]], [-1, 1])
-        warps = np.polynomial.chebyshev.chebvander(heights, 4)[:, 1:] * _WARP * voxel_mm
-        path = _PathProblem(equations, current, times, warps).adapted(voxel_mm)
+        warps = _warps(equations, voxel_mm)
+        problem = _PathProblem(equations, current, times, warps)
+        path = problem.solve(problem.adapted(voxel_mm))
         if path.gain > _PathProblem(equations, current, at_once, warps).solve().gain + SIGNIFICANT + N_POSE:
             return path
     return _PathProblem(equations, current, at_once).solve()
+
+
+def _warps(equations: Equations, voxel_mm: float) -> np.ndarray:
+    compared = np.flatnonzero(equations.samples) if equations.samples.any() else [0]
+    heights = np.interp(np.arange(len(equations.samples)), [compared[0], compared[-1]], [-1, 1])
+    return np.polynomial.chebyshev.chebvander(heights, 4)[:, 1:] * _WARP * voxel_mm
 
 
 def likeliest_times(
@@ -75,9 +81,14 @@ def likeliest_times(
         vector, matrix = equations.vector[:, :N_POSE, None], equations.matrix[:, :N_POSE, :N_POSE]
         return float((vector * np.linalg.solve(matrix + _INERTIA * np.eye(N_POSE), vector)).sum())
 
+    def evidence(equations: Equations, times: np.ndarray) -> float:
+        problem = _PathProblem(equations, at_rest, times, _warps(equations, voxel_mm))
+        return problem.evidence(problem.adapted(voxel_mm))
+
     telling = sorted(volumes, key=unsettled)[-_TELLING:]
     orders = [np.tile(order, multiband) for order in orders]
-    gains = [sum(best_path(each, at_rest, times, voxel_mm).gain for each in telling) for times in orders]
+    gains = [sum(evidence(each, times) for each in telling) for times in orders]
+    gains[2:] = [gain - SIGNIFICANT for gain in gains[2:]]  # most scans have two passes
     trials = []
     for number in np.argsort(-np.array(gains), kind="stable")[
         :2
@@ -119,8 +130,17 @@ class _PathProblem:
         self._cross = np.tensordot(moments, weighted[:, :N_POSE], 1).reshape(len(self._vector), -1)
         self._blocks = np.tensordot(moments, matrix[:, :N_POSE, :N_POSE], 1)
 
-    def adapted(self, voxel_mm: float) -> Path:
-        """Solve for the path and its prior in turn."""
+    def evidence(self, variances: list[np.ndarray]) -> float:
+        """Return twice the log of the marginal likelihood, less a constant."""
+        unseen = np.zeros_like(self._blocks) + _INERTIA / self._length * np.eye(N_POSE)
+        prior, posterior = (
+            _solve_banded(blocks, *variances, np.zeros((len(self._vector), 1)))
+            for blocks in (unseen, self._blocks)
+        )
+        return self.solve(variances).gain + prior - posterior
+
+    def adapted(self, voxel_mm: float) -> list[np.ndarray]:
+        """Return the prior's variances, found in turn with the path."""
         variances = [np.full(self._length - n, (size * voxel_mm) ** 2) for n, size in enumerate(_AT_FIRST, 1)]
         for _ in range(REWEIGHTINGS + 1):
             steps = self._solve(variances, slice(self._n_eddy, None))[0].reshape(-1, N_POSE)
@@ -129,7 +149,7 @@ class _PathProblem:
                 + _INFLATION * _averaging(self._length - n) @ (np.diff(steps, n, axis=0) ** 2).mean(1)
                 for n, size in enumerate(_AT_REST, 1)
             ]
-        return self.solve(variances)
+        return variances
 
     def solve(self, variances: list[np.ndarray] | None = None) -> Path:
         """``variances`` are those of the first and second differences; one moment needs none."""
@@ -164,8 +184,8 @@ def _averaging(length: int) -> np.ndarray:
 
 
 @kernel
-def _solve_banded(blocks: np.ndarray, speed: np.ndarray, bend: np.ndarray, sides: np.ndarray) -> None:
-    """Solve in place for (unknowns, n) ``sides``, by Cholesky's method.
+def _solve_banded(blocks: np.ndarray, speed: np.ndarray, bend: np.ndarray, sides: np.ndarray) -> float:
+    """Solve in place for (unknowns, n) ``sides``, by Cholesky's method, and return the log determinant.
 
     The matrix is the (moments, 6, 6) ``blocks`` and the prior, whose differences have these variances. LAPACK
     takes one side at a time, and holds the GIL.
@@ -194,11 +214,13 @@ def _solve_banded(blocks: np.ndarray, speed: np.ndarray, bend: np.ndarray, sides
                 bands[i + d, np.uint64(e - d)] -= factor * bands[i, np.uint64(e)]
             for n in range(len(source)):
                 target[n] -= factor * source[n]
+    determinant = 0.0
     for i in range(size - 1, -1, -1):
-        target = sides[i]
+        target, determinant = sides[i], determinant + 2 * math.log(bands[i, 0])
         for d in range(1, min(reach, size - 1 - i) + 1):
             factor, source = bands[i, d], sides[i + d]
             for n in range(len(source)):
                 target[n] -= factor * source[n]
         for n in range(len(target)):
             target[n] /= bands[i, 0]
+    return determinant

@@ -8,13 +8,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from restore_nipype.core.lanes import WIDTH, Lanes, counting, doubles, load, store, where
 from restore_nipype.core.parallel import inlined
 from restore_nipype.core.tensor.voxel import LANES, N_PARAMS
 
-_SMALLEST_PIVOT = 1e-11  # of its diagonal entry; less is rounding error
+SMALLEST_PIVOT = 1e-11  # of its diagonal entry; less is rounding error
 _LARGEST_EXPONENT = 40.0
 _LN_2 = float(np.log(2))
-_ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 
 
 @intrinsic
@@ -50,12 +50,12 @@ def sum_rows(_: Any, total: Any, rows: Any, weights: Any, n: Any) -> Any:
 
 
 @inlined
-def exp(x: float) -> float:
-    """Return e**x as the 64th power of a series: the C library's takes one number at a time.
+def exp(x: Any) -> Any:
+    """Return e**x as the 64th power of a series: the C library's takes one number, and no lanes.
 
     The relative error is under 1e-10 for x from -10 to 10.
     """
-    x = min(_LARGEST_EXPONENT, max(-_LARGEST_EXPONENT, x)) / 64
+    x = min(max(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT) * (1 / 64)
     square = x * x
     low = 1 + x + square * (1 / 2 + x * (1 / 6))
     high = 1 / 24 + x * (1 / 120) + square * (1 / 720 + x * (1 / 5040) + square * (1 / 40320))
@@ -66,15 +66,16 @@ def exp(x: float) -> float:
 
 
 @inlined
-def log(x: float) -> float:
-    """Return ln x for a positive, normal x, to 1e-11, from its binary exponent and a series for the rest."""
-    bits = np.float64(x).view(np.int64)
-    exponent = np.int32((bits - _ROOT_HALF_BITS) >> 32) >> 20
-    rest = np.int64(bits - (np.int64(exponent) << 52)).view(np.float64)  # from 0.707 to 1.414
-    ratio = (rest - 1) / (rest + 1)
+def log(x: Lanes) -> Lanes:
+    """Return ln x for x from 1e-9 to 1, to 1e-11, by doubling it and a series for the rest."""
+    halvings = doubles(0)
+    for count in (16, 8, 4, 2, 1):
+        is_small = x < 2**0.5 / (1 << count)
+        x, halvings = where(is_small, x * (1 << count), x), where(is_small, halvings + count, halvings)
+    ratio = (x - 1) / (x + 1)  # x is from 0.707 to 1.414
     square = ratio * ratio
     high = 1 / 7 + square * (1 / 9 + square * (1 / 11 + square * (1 / 13)))
-    return 2 * ratio * (1 + square * (1 / 3 + square * (1 / 5 + square * high))) + np.int32(exponent) * _LN_2
+    return 2 * ratio * (1 + square * (1 / 3 + square * (1 / 5 + square * high))) - halvings * _LN_2
 
 
 @inlined
@@ -94,7 +95,7 @@ def _eliminate(matrix: np.ndarray, factor: np.ndarray, column: int) -> bool:
                 factor[at(row, other)] -= ratio * factor[at(other, column)]
         factor[at(row, column)] = ratio
     factor[at(column, column)] = inverse
-    return pivot > _SMALLEST_PIVOT * abs(matrix[at(column, column)])
+    return pivot > SMALLEST_PIVOT * abs(matrix[at(column, column)])
 
 
 @inlined
@@ -129,6 +130,21 @@ def substitute(factor: np.ndarray, target: np.ndarray, solution: np.ndarray) -> 
             if column > row:
                 total -= factor[at(column, row)] * solution[column]
         solution[row] = total
+
+
+@inlined
+def invert(factor: np.ndarray, inverse: np.ndarray) -> None:
+    """As `substitute`, for each column of the identity at once. The rows of ``inverse`` are `WIDTH` long."""
+    for row in range(N_PARAMS):
+        total = where(counting() == row, doubles(1), 0)
+        for column in range(row):
+            total -= factor[at(row, column)] * load(inverse, column * WIDTH)
+        store(inverse, row * WIDTH, total, WIDTH)
+    for row in range(N_PARAMS - 1, -1, -1):
+        total = load(inverse, row * WIDTH) * factor[at(row, row)]
+        for column in range(row + 1, N_PARAMS):
+            total -= factor[at(column, row)] * load(inverse, column * WIDTH)
+        store(inverse, row * WIDTH, total, WIDTH)
 
 
 @inlined

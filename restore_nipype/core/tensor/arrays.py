@@ -40,6 +40,8 @@ class Measurements:
     weights: np.ndarray | None = None
 
     def of_volumes(self, chosen: np.ndarray) -> "Measurements":
+        if np.array_equal(self.volumes[chosen], self.volumes):
+            return self  # with what it has worked out
         return Measurements(self.data, self.gradients[chosen], self.volumes[chosen], self.mask, self.weights)
 
     @property
@@ -62,6 +64,10 @@ class Measurements:
             taken[:] = 1
         elif array.ndim < self.data.ndim:
             taken[:] = array[block][:, None]
+        elif array.flags.f_contiguous:  # one index is quicker than three
+            places = np.ravel_multi_index(block, self.mask.shape, order="F")
+            values = array.T.reshape(array.shape[-1], -1).take(places, 1)
+            taken[:] = (values if len(self.volumes) == len(values) else values[self.volumes]).T
         else:
             taken[:] = array[block] if len(self.volumes) == array.shape[-1] else array[block][:, self.volumes]
         return taken
@@ -86,14 +92,17 @@ class Measurements:
     @cached_property
     def tissue(self) -> np.ndarray:
         """The mask less air, so that a loose mask, or none, does not skew what is taken as typical."""
-        present = self.mask & (self.mean_b0 > 0)
+        present = np.logical_and(self.mean_b0 > 0, self.mask, out=self.zeros(bool))
         if not present.any():
             return present
-        return present & (self.mean_b0 > _TISSUE_LEVEL * np.percentile(self.mean_b0[present], 98))
+        return present & (self.mean_b0 > _TISSUE_LEVEL * np.percentile(self._b0_of(present), 98))
 
     @cached_property
     def typical_b0(self) -> float:
-        return float(np.median(self.mean_b0[self.tissue])) if self.tissue.any() else 1.0
+        return float(np.median(self._b0_of(self.tissue))) if self.tissue.any() else 1.0
+
+    def _b0_of(self, voxels: np.ndarray) -> np.ndarray:
+        return self.mean_b0.T[voxels.T] if self._is_fortran else self.mean_b0[voxels]
 
 
 def check_measurements(

@@ -7,8 +7,8 @@ costs about one more step of the fit.
 
 import numpy as np
 
-from restore_nipype.core.parallel import inlined, subroutine
-from restore_nipype.core.tensor.arithmetic import at, factorise, substitute, sum_rows
+from restore_nipype.core.parallel import inlined
+from restore_nipype.core.tensor.arithmetic import at, factorise, invert, sum_rows
 from restore_nipype.core.tensor.options import METHODS
 from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
 
@@ -17,7 +17,7 @@ _GMM_VARIANCE = 1.31  # over that of least squares: E[ψ²] / E[ψ']² for ψ = 
 _VAGUE = 1e-3  # precision of b times a component before any measurement; keeps the inverse finite
 
 
-@subroutine
+@inlined
 def write_covariance(voxel: Voxel, covariance: np.ndarray) -> None:
     """Set (6, 6) ``covariance`` to that of the fitted tensor times the highest b. It needs a sigma."""
     is_ols, is_gmm = voxel.method == _OLS, voxel.method == _GMM
@@ -31,14 +31,10 @@ def write_covariance(voxel: Voxel, covariance: np.ndarray) -> None:
     for k in range(N_PARAMS):
         voxel.normal[at(k, k)] += _VAGUE
     factorise(voxel.normal, voxel.factor)
+    invert(voxel.factor, voxel.inverse)
     for row in range(6):
-        for k in range(N_PARAMS):
-            voxel.gradient[k] = k == row
-        substitute(voxel.factor, voxel.gradient, voxel.step)
-        for k in range(N_PARAMS):
-            voxel.inverse[row, k] = voxel.step[k]
         for k in range(6):
-            covariance[row, k] = voxel.step[k] * (_GMM_VARIANCE if is_gmm else 1.0)
+            covariance[row, k] = voxel.inverse[row, k] * (_GMM_VARIANCE if is_gmm else 1.0)
     if is_ols:
         _sandwich(voxel, covariance)
 

@@ -1,4 +1,4 @@
-"""The papers' flow charts, for one voxel."""
+"""The papers' flow charts, for a block of voxels."""
 
 import math
 
@@ -12,15 +12,17 @@ from restore_nipype.core.tensor.constraints import (
     widen_b0_limits,
 )
 from restore_nipype.core.tensor.covariance import write_covariance
-from restore_nipype.core.tensor.loading import load
+from restore_nipype.core.tensor.loading import load_block
 from restore_nipype.core.tensor.options import METHODS, Status
-from restore_nipype.core.tensor.solver import deviation, fit_linear, fit_nonlinear, fit_reweighted
+from restore_nipype.core.tensor.solver import fit_linear, fit_nonlinear, fit_reweighted
+from restore_nipype.core.tensor.state import FitState, deviation, fetch, put_back
 from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
 
 RESULTS = ("s0", "chi2", "nmsr", "kept", "status")  # the columns that follow the tensor's six
 _S0, _CHI2, _NMSR, _KEPT, _STATUS = range(6, 6 + len(RESULTS))
 
 _OLS, _WLS, _NLLS, _GMM, _RESTORE, _IRESTORE = range(len(METHODS))
+_SCREEN, _REJECT, _DROP_LOWEST = range(3)  # the rules
 _NOT_FITTED = int(Status.NOT_FITTED)
 _FALLBACK = int(Status.FALLBACK)
 _CONSTRAINED = int(Status.CONSTRAINED)
@@ -79,9 +81,8 @@ def _move_back(voxel: Voxel, is_weighted: float) -> bool:
 
 
 @inlined
-def _restore(voxel: Voxel) -> bool:
-    """Chang, Jones and Pierpaoli (2005), figure 1, from the nonlinear fit on."""
-    converged = fit_reweighted(voxel, _FOR_JUDGING)
+def _reject(voxel: Voxel) -> None:
+    """Leave the outliers out, but for those that the constraints need."""
     for i in range(voxel.padded):
         voxel.kept[i] -= _is_outlier(voxel, i)
     if voxel.b0_kappa and not count_b0(voxel):
@@ -92,53 +93,77 @@ def _restore(voxel: Voxel) -> bool:
         voxel.status |= _FALLBACK
         for i in range(voxel.padded):
             voxel.kept[i] = max(voxel.kept[i], voxel.measured[i])
-    return fit_nonlinear(voxel, _FINAL) and converged
 
 
 @inlined
-def _irestore(voxel: Voxel) -> bool:
-    """Drop the lowest point and refit, until noise explains the rest or a constraint objects."""
-    for freedom in range(int(_degrees_of_freedom(voxel)), 0, -1):
-        worst, lowest, chi2 = -1, 0.0, 0.0
-        for i in range(voxel.n):
-            excess = voxel.kept[i] * _excess(voxel, i)
-            chi2 += (excess * voxel.threshold) ** 2
-            if excess < lowest:
-                worst, lowest = i, excess
-        if worst < 0 or (lowest >= -1 and chi2 / freedom <= 1 + voxel.threshold * math.sqrt(2 / freedom)):
-            break
-        voxel.kept[worst] = 0
-        if not (count_b0(voxel) and has_sound_directions(voxel) and is_determined(voxel)):
-            voxel.kept[worst] = 1
-            voxel.status |= _CONSTRAINED
-            break
-        fit_nonlinear(voxel, _FOR_JUDGING)
-    return fit_nonlinear(voxel, _FINAL)
-
-
-@inlined
-def _estimate(voxel: Voxel) -> bool:
-    """Fit the loaded voxel by its method, and return whether there is a tensor."""
-    method = voxel.method
-    if not fit_linear(voxel, method != _OLS):
+def _drop_lowest(voxel: Voxel) -> bool:
+    """Drop the lowest point, unless noise explains them all or a constraint objects."""
+    worst, lowest, chi2, freedom = -1, 0.0, 0.0, _degrees_of_freedom(voxel)
+    for i in range(voxel.n):
+        excess = voxel.kept[i] * _excess(voxel, i)
+        chi2 += (excess * voxel.threshold) ** 2
+        if excess < lowest:
+            worst, lowest = i, excess
+    if (
+        worst < 0
+        or freedom < 1
+        or (lowest >= -1 and chi2 / freedom <= 1 + voxel.threshold * math.sqrt(2 / freedom))
+    ):
         return False
-    if method in (_OLS, _WLS):
+    voxel.kept[worst] = 0
+    if count_b0(voxel) and has_sound_directions(voxel) and is_determined(voxel):
         return True
-    converged = fit_nonlinear(voxel, _FINAL)
-    has_spare = _degrees_of_freedom(voxel) > 0
-    if method == _GMM and has_spare:
-        converged = fit_reweighted(voxel, _FINAL_ROBUST)
-    elif method in (_RESTORE, _IRESTORE):
-        widen_b0_limits(voxel)
-        if not (has_spare and voxel.has_sigma):
-            voxel.status |= _UNCHECKED
-        elif method == _IRESTORE:
-            converged = _irestore(voxel)
-        elif _has_outliers(voxel):
-            converged = _restore(voxel)
-    if not converged:
-        voxel.status |= _NOT_CONVERGED
-    return True
+    voxel.kept[worst] = 1
+    voxel.status |= _CONSTRAINED
+    return False
+
+
+@kernel
+def _apply(record: np.ndarray, state: FitState, chosen: np.ndarray, rule: int) -> np.ndarray:
+    """Apply a rule to the chosen voxels, and return those that go on to the next step."""
+    voxel, goes_on, count = record[0], np.empty_like(chosen), 0
+    for v in chosen:
+        fetch(voxel, state, v)
+        passes = True
+        if rule == _REJECT:
+            _reject(voxel)
+        elif rule == _DROP_LOWEST:
+            passes = _drop_lowest(voxel)
+        elif voxel.method == _GMM:
+            passes = _degrees_of_freedom(voxel) > 0
+        else:
+            widen_b0_limits(voxel)
+            passes = _degrees_of_freedom(voxel) > 0 and voxel.has_sigma > 0
+            voxel.status |= 0 if passes else _UNCHECKED
+            passes = passes and (voxel.method == _IRESTORE or _has_outliers(voxel))
+        put_back(voxel, state, v)
+        goes_on[count] = v
+        count += passes
+    return goes_on[:count]
+
+
+def _estimate(record: np.ndarray, state: FitState, chosen: np.ndarray) -> np.ndarray:
+    """Fit the chosen voxels by the record's method, and return those that have a tensor."""
+    method = record["method"][0]
+    chosen = chosen[fit_linear(record, state, chosen, method != _OLS)]
+    if method in (_OLS, _WLS):
+        return chosen
+    converged = np.ones(len(state.status), bool)
+    converged[chosen] = fit_nonlinear(record, state, chosen, _FINAL)
+    suspect = chosen if method == _NLLS else _apply(record, state, chosen, _SCREEN)
+    if method == _GMM:
+        converged[suspect] = fit_reweighted(record, state, suspect, _FINAL_ROBUST)
+    elif method == _RESTORE:  # Chang, Jones and Pierpaoli (2005), figure 1
+        converged[suspect] = fit_reweighted(record, state, suspect, _FOR_JUDGING)
+        _apply(record, state, suspect, _REJECT)
+        converged[suspect] &= fit_nonlinear(record, state, suspect, _FINAL)
+    elif method == _IRESTORE:
+        changed = suspect
+        while len(changed := _apply(record, state, changed, _DROP_LOWEST)):
+            fit_nonlinear(record, state, changed, _FOR_JUDGING)
+        converged[suspect] = fit_nonlinear(record, state, suspect, _FINAL)
+    state.status[~converged] |= _NOT_CONVERGED
+    return chosen
 
 
 @inlined
@@ -176,25 +201,35 @@ def _assess(voxel: Voxel, result: np.ndarray) -> None:
     result[_KEPT] = directions
 
 
-@kernel
 def fit_block(
+    record: np.ndarray, signals: np.ndarray, weights: np.ndarray, sigmas: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Fit each row of (voxels, n) doubles.
+
+    Return (voxels, 6 + RESULTS) results, (voxels, n) outliers, and the tensors' (voxels, 6, 6) covariances,
+    which are zero without a sigma. Tensors are times the highest b.
+    """
+    state, chosen = load_block(record, signals, weights, sigmas)
+    results, outliers = np.zeros((len(signals), 6 + len(RESULTS))), np.zeros(signals.shape, bool)
+    results[:, _STATUS], covariances = _NOT_FITTED, np.zeros((len(signals), 6, 6))
+    write_results(record, state, _estimate(record, state, chosen), results, outliers, covariances)
+    return results, outliers, covariances
+
+
+@kernel
+def write_results(
     record: np.ndarray,
-    signals: np.ndarray,
-    weights: np.ndarray,
-    sigmas: np.ndarray,
+    state: FitState,
+    chosen: np.ndarray,
     results: np.ndarray,
     outliers: np.ndarray,
     covariances: np.ndarray,
 ) -> None:
-    """Fit each row of (voxels, n) arrays.
-
-    The rest come in as zeros: ``results`` (voxels, 6 + RESULTS), ``outliers`` (voxels, n), and the tensors'
-    ``covariances`` (voxels, 6, 6), which stay zero without a sigma. Tensors are times the highest b.
-    """
+    """The last step of `fit_block`."""
     voxel = record[0]
-    for v in range(len(signals)):
-        if not (load(voxel, signals[v], weights[v], sigmas[v]) and _estimate(voxel) and _is_finite(voxel)):
-            results[v, _STATUS] = _NOT_FITTED
+    for v in chosen:
+        fetch(voxel, state, v)
+        if not _is_finite(voxel):
             continue
         _assess(voxel, results[v])
         if voxel.has_sigma:

@@ -97,10 +97,8 @@ def fit_voxels(
     error_scale: np.ndarray | None = None,
 ) -> VoxelFits:
     """Fit (voxels, volumes) C-ordered doubles. Weights and sigmas are like them; a sigma of 0 is unknown."""
-    options, n = records.options, len(signals)
-    results, outliers = np.zeros((n, 6 + len(RESULTS))), np.zeros(signals.shape, bool)
-    covariances = np.zeros((n, 6, 6))
-    fit_block(records.record(), signals, weights, sigmas, results, outliers, covariances)
+    options = records.options
+    results, outliers, covariances = fit_block(records.record(), signals, weights, sigmas)
     covariances *= records.b_unit**-2
     if error_scale is not None and error_scale.ndim > 1:
         covariances = scale_covariances(covariances, results[:, :6], error_scale)

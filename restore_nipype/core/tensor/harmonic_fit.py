@@ -7,7 +7,7 @@ import numpy as np
 
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.harmonics import harmonic_basis
-from restore_nipype.core.parallel import inlined, kernel, subroutine
+from restore_nipype.core.parallel import kernel, subroutine
 
 LOW_FIRST = 1.3  # artefacts lower the signal, and then push its neighbours' residuals up
 _WORST_CONDITION = 30.0  # evenly spread directions give 1 to 3
@@ -33,7 +33,7 @@ class _Fit(NamedTuple):
     scratch: np.ndarray
 
 
-@inlined
+@subroutine
 def _new_fit(basis: np.ndarray) -> _Fit:
     n = basis.shape[1]
     return _Fit(np.empty(n), np.empty(n), np.empty(basis.shape), np.empty(n), np.empty(n), np.empty(n))

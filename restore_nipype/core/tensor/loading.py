@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from restore_nipype.core.parallel import inlined, subroutine
+from restore_nipype.core.parallel import inlined, kernel
 from restore_nipype.core.tensor.constraints import count_b0, is_conditioned
 from restore_nipype.core.tensor.options import Status
+from restore_nipype.core.tensor.state import KEPT, MEASURED, PRECISION, SIGNAL, FitState
 from restore_nipype.core.tensor.voxel import Voxel
 
 _FALLBACK = int(Status.FALLBACK)
@@ -23,9 +24,10 @@ def _admit_imputed(voxel: Voxel, signal: np.ndarray, is_weighted: float) -> None
             voxel.status |= _FALLBACK
 
 
-@subroutine
-def load(voxel: Voxel, signal: np.ndarray, weights: np.ndarray, sigma: np.ndarray) -> bool:
-    """Take in a voxel's (n,) values, weights and sigmas. Return whether a tensor can be fitted to them."""
+@inlined
+def load(voxel: Voxel, signals: np.ndarray, shares: np.ndarray, sigmas: np.ndarray, v: int) -> bool:
+    """Take in a row of the values, weights and sigmas. Return whether a tensor can be fitted to them."""
+    signal, weights, sigma = signals[v], shares[v], sigmas[v]
     voxel.status = 0
     n_measured = n_sigmas = 0
     for i in range(voxel.n):
@@ -58,3 +60,26 @@ def load(voxel: Voxel, signal: np.ndarray, weights: np.ndarray, sigma: np.ndarra
         voxel.signal[i] *= voxel.kept[i] / unit
         voxel.precision[i] = (weights[i] if voxel.measured[i] else _IMPUTED_WEIGHT) * snr * snr
     return True
+
+
+def load_block(
+    record: np.ndarray, signals: np.ndarray, weights: np.ndarray, sigmas: np.ndarray
+) -> tuple[FitState, np.ndarray]:
+    """Return the state of (voxels, n) doubles, and the numbers of the voxels that can be fitted."""
+    state = FitState.empty(*signals.shape)
+    _load_block(record, signals, weights, sigmas, state)
+    return state, np.flatnonzero(state.unit)
+
+
+@kernel
+def _load_block(
+    record: np.ndarray, signals: np.ndarray, weights: np.ndarray, sigmas: np.ndarray, state: FitState
+) -> None:
+    voxel, (values, _, unit, has_sigma, status) = record[0], state
+    for v in range(len(signals)):
+        if load(voxel, signals, weights, sigmas, v):
+            for i in range(voxel.n):
+                values[v, SIGNAL, i], values[v, PRECISION, i] = voxel.signal[i], voxel.precision[i]
+            for i in range(voxel.n):
+                values[v, KEPT, i], values[v, MEASURED, i] = voxel.kept[i], voxel.measured[i]
+            unit[v], has_sigma[v], status[v] = voxel.unit, voxel.has_sigma, voxel.status

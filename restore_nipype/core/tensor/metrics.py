@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from restore_nipype.core.lanes import WIDTH, Lanes, bits, counting, doubles, gather, lane, load, store, where
 from restore_nipype.core.parallel import inlined, kernel
 from restore_nipype.core.spatial.tensors import from_matrix
 
@@ -25,14 +26,14 @@ class TensorMaps:
     @cached_property
     def _present(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where there is a tensor, and the eigenvalues and principal directions there."""
-        where = np.asarray(self.tensor.any(axis=-1))
-        values, vectors = decompose(self.tensor[where])
-        return where, np.maximum(values, 0), vectors[:, 0].copy()
+        present = np.asarray(self.tensor.any(axis=-1))
+        values, vectors = decompose(self.tensor[present])
+        return present, np.maximum(values, 0), vectors[:, 0].copy()
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
-        where = self._present[0]
-        full = np.zeros(where.shape + values.shape[1:], np.float32)
-        full[where] = values
+        present = self._present[0]
+        full = np.zeros(present.shape + values.shape[1:], np.float32)
+        full[present] = values
         return full
 
     @cached_property
@@ -108,52 +109,51 @@ def compose(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 @inlined
 def _rotate(
-    first: float,
-    second: float,
-    between: float,
-    to_first: float,
-    to_second: float,
+    first: Lanes,
+    second: Lanes,
+    between: Lanes,
+    to_first: Lanes,
+    to_second: Lanes,
     axes: np.ndarray,
     p: int,
     q: int,
-) -> tuple[float, float, float, float, float]:
+    wanted: Lanes,
+) -> tuple[Lanes, ...]:
     """Rotate axes p and q so that the entry between them vanishes; return the five entries anew."""
     gap = second - first
     root = math.sqrt(gap * gap + 4 * between * between)
-    tangent = 2 * between / (gap + math.copysign(root, gap)) if root > 0 else 0.0
+    tangent = where(wanted & (root > 0), 2 * between / (gap + where(gap < 0, -root, root)), 0)
     cosine = 1 / math.sqrt(1 + tangent * tangent)
-    sine = tangent * cosine
+    sine, change = tangent * cosine, tangent * between
     for k in range(3):
-        one, other = axes[p, k], axes[q, k]
-        axes[p, k], axes[q, k] = cosine * one - sine * other, sine * one + cosine * other
-    change = tangent * between
-    return (
-        first - change,
-        second + change,
-        0.0,
-        cosine * to_first - sine * to_second,
-        sine * to_first + cosine * to_second,
-    )
+        one, other = load(axes, (3 * p + k) * WIDTH), load(axes, (3 * q + k) * WIDTH)
+        store(axes, (3 * p + k) * WIDTH, cosine * one - sine * other, WIDTH)
+        store(axes, (3 * q + k) * WIDTH, sine * one + cosine * other, WIDTH)
+    turned = cosine * to_first - sine * to_second, sine * to_first + cosine * to_second
+    return first - change, second + change, doubles(0), turned[0], turned[1]
 
 
 @kernel
 def _diagonalise(tensors: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
     """Jacobi's method."""
-    axes = np.empty((3, 3))
-    for v in range(len(tensors)):
-        xx, xy, xz = tensors[v, 0], tensors[v, 1], tensors[v, 2]
-        yy, yz, zz = tensors[v, 3], tensors[v, 4], tensors[v, 5]
-        for row in range(3):
-            for k in range(3):
-                axes[row, k] = row == k
+    axes = np.empty((3, 3, WIDTH))
+    for start in range(0, len(tensors), WIDTH):
+        rows, at = tensors[start:], 6 * min(counting(), min(len(tensors) - start, WIDTH) - 1)
+        xx, xy, xz = gather(rows, at), gather(rows, at + 1), gather(rows, at + 2)
+        yy, yz, zz = gather(rows, at + 3), gather(rows, at + 4), gather(rows, at + 5)
+        for entry in range(9):
+            store(axes, entry * WIDTH, doubles(1 if entry % 4 == 0 else 0), WIDTH)
         for _ in range(_MAX_SWEEPS):
-            if xy * xy + xz * xz + yz * yz <= _NEGLIGIBLE * (xx * xx + yy * yy + zz * zz):
+            wanted = xy * xy + xz * xz + yz * yz > _NEGLIGIBLE * (xx * xx + yy * yy + zz * zz)
+            if not bits(wanted):
                 break
-            xx, yy, xy, xz, yz = _rotate(xx, yy, xy, xz, yz, axes, np.intp(0), np.intp(1))
-            xx, zz, xz, xy, yz = _rotate(xx, zz, xz, xy, yz, axes, np.intp(0), np.intp(2))
-            yy, zz, yz, xy, xz = _rotate(yy, zz, yz, xy, xz, axes, np.intp(1), np.intp(2))
-        places = ((yy > xx) + (zz > xx), (xx >= yy) + (zz > yy), (xx >= zz) + (yy >= zz))
-        for row, value in enumerate((xx, yy, zz)):
-            values[v, places[row]] = value
-            for k in range(3):
-                vectors[v, places[row], k] = axes[row, k]
+            xx, yy, xy, xz, yz = _rotate(xx, yy, xy, xz, yz, axes, 0, 1, wanted)
+            xx, zz, xz, xy, yz = _rotate(xx, zz, xz, xy, yz, axes, 0, 2, wanted)
+            yy, zz, yz, xy, xz = _rotate(yy, zz, yz, xy, xz, axes, 1, 2, wanted)
+        for n in range(min(len(tensors) - start, WIDTH)):
+            x, y, z = lane(xx, n), lane(yy, n), lane(zz, n)
+            places = ((y > x) + (z > x), (x >= y) + (z > y), (x >= z) + (y >= z))
+            for row, value in enumerate((x, y, z)):
+                values[start + n, places[row]] = value
+                for k in range(3):
+                    vectors[start + n, places[row], k] = axes[row, k, n]

@@ -10,10 +10,11 @@ import math
 import numpy as np
 
 from restore_nipype.core.parallel import inlined, kernel, subroutine
-from restore_nipype.core.tensor.arithmetic import at, factorise, substitute, sum_rows
+from restore_nipype.core.tensor.arithmetic import at, exp, factorise, substitute, sum_rows
 from restore_nipype.core.tensor.loading import load
 from restore_nipype.core.tensor.options import METHODS
-from restore_nipype.core.tensor.solver import fit_linear, predict, robust_spread
+from restore_nipype.core.tensor.solver import faintest_of
+from restore_nipype.core.tensor.state import deviation, mad_squared
 from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
 
 _OLS, _WLS, _GMM = (METHODS.index(name) for name in ("ols", "wls", "gmm"))
@@ -37,7 +38,7 @@ def refit_block(
     """Refit voxels that ``fit_block`` has fitted, and change their tensors and S0 in its ``results``."""
     voxel, inverse = record[0], np.empty((3, 3))
     for v in range(len(signals)):
-        load(voxel, signals[v], weights[v], sigmas[v])
+        load(voxel, signals, weights, sigmas, v)
         for i in range(voxel.n):
             voxel.kept[i] -= outliers[v, i]
         total = _fix_weights(voxel, results[v])
@@ -58,25 +59,34 @@ def _is_log_linear(voxel: Voxel) -> bool:
 
 
 @inlined
+def _predict(voxel: Voxel) -> None:
+    for i in range(voxel.n):
+        exponent = 0.0
+        for k in range(N_PARAMS):
+            exponent += voxel.rows[i, k] * voxel.params[k]
+        voxel.predicted[i] = exp(exponent)
+
+
+@inlined
 def _fix_weights(voxel: Voxel, result: np.ndarray) -> float:
     """Set ``weight`` as in the free fit, and ``scratch`` to its S or ln S. Return the weights' sum."""
-    spread = math.inf
-    if _is_log_linear(voxel):
-        fit_linear(voxel, voxel.method == _WLS)
-    else:
-        for k in range(N_PARAMS):
-            voxel.params[k] = result[k] if k < 6 else math.log(result[k] / voxel.unit)
-        predict(voxel)
-        spread = robust_spread(voxel) if voxel.method == _GMM else spread
-    total = 0.0
+    for k in range(N_PARAMS):
+        voxel.params[k] = result[k] if k < 6 else math.log(result[k] / voxel.unit)
+    _predict(voxel)
+    faintest, count, spread, total = faintest_of(voxel.signal[: voxel.n]), 0, math.inf, 0.0
     for i in range(voxel.n):
+        voxel.scratch[count] = deviation(voxel, i)
+        count += voxel.kept[i] > 0
+    if voxel.method == _GMM:
+        spread = mad_squared(voxel.scratch, count) if voxel.use_mad or not voxel.has_sigma else 1.0
+    for i in range(voxel.n):
+        weight, signal = voxel.kept[i] * voxel.precision[i], voxel.signal[i]
         if _is_log_linear(voxel):
-            voxel.weight[i] = voxel.curvature[i]
-            voxel.scratch[i] = voxel.slope[i] / voxel.curvature[i] if voxel.curvature[i] else 0.0
+            signal = max(signal, faintest)
+            voxel.weight[i] = weight * (signal * signal if voxel.method == _WLS else 1)
+            voxel.scratch[i] = math.log(signal)
         else:
-            square = (voxel.signal[i] - voxel.predicted[i]) ** 2 * voxel.precision[i]
-            voxel.weight[i] = voxel.kept[i] * voxel.precision[i] / (1 + square / spread)
-            voxel.scratch[i] = voxel.signal[i]
+            voxel.weight[i], voxel.scratch[i] = weight / (1 + deviation(voxel, i) ** 2 / spread), signal
         total += voxel.weight[i]
     return total
 
@@ -92,7 +102,7 @@ def _cost(voxel: Voxel, barrier: float, inverse: np.ndarray) -> float:
         return math.inf
     for k, cofactor in enumerate((first, second, third, xx * zz - xz * xz, xy * xz - xx * yz, minor)):
         inverse[_ROWS[k], _COLUMNS[k]] = inverse[_COLUMNS[k], _ROWS[k]] = cofactor / determinant
-    predict(voxel)
+    _predict(voxel)
     cost = -barrier * math.log(determinant)
     for i in range(voxel.n):
         predicted = voxel.predicted[i]

@@ -1,143 +1,237 @@
-"""The one solver: weighted least squares on S = S0 exp(-b g'Dg), from a log-linear start."""
+"""The one solver: weighted least squares on S = S0 exp(-b g'Dg), from a log-linear start.
+
+A voxel's steps each wait for the last, which leaves a processor mostly idle. So each lane of its vector unit
+fits a voxel of its own, and takes up the next as soon as that has converged.
+"""
 
 import math
 
-from restore_nipype.core.parallel import inlined, subroutine
-from restore_nipype.core.tensor.arithmetic import exp, factorise, log, median, substitute, sum_rows
-from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
+import numpy as np
+from numba import uint64
+
+from restore_nipype.core.lanes import WIDTH, Lanes, bits, doubles, load, store, where
+from restore_nipype.core.parallel import inlined, kernel, subroutine
+from restore_nipype.core.tensor.arithmetic import SMALLEST_PIVOT, at, exp, log
+from restore_nipype.core.tensor.state import KEPT, PRECISION, PREDICTED, SIGNAL, FitState, mad_squared
+from restore_nipype.core.tensor.voxel import N_PAIRS, N_PARAMS
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 12
 _LEAST_CURVATURE = 0.55  # of Gauss's; above a half, a step cannot overshoot to a higher cost
 _NO_COST = 1e-16  # of the weights' sum; what rounding leaves of an exact fit
 _FAINTEST = 1e-5  # of the voxel's largest value
-_MAD_TO_SD = 1.4826
-_SMALLEST_SPREAD = 1e-6  # (sigmas)²; the MAD is zero where half the points are fitted exactly
+
+_OLS, _WLS, _NONLINEAR, _REWEIGHTED = range(4)
+_WEIGHT, _CURVATURE, _SLOPE, _FIELDS = range(PREDICTED + 1, PREDICTED + 5)  # follow those of the state
+# Where each part of a step's unknowns begins.
+_PARAMS, _START, _STEP, _SIDE, _NORMAL = range(0, 5 * N_PARAMS, N_PARAMS)
+_GRADIENT = _NORMAL + N_PAIRS
 
 
-@inlined
-def deviation(voxel: Voxel, i: int) -> float:
-    """Return a residual in sigmas."""
-    return (voxel.signal[i] - voxel.predicted[i]) * math.sqrt(voxel.precision[i])
+def fit_linear(record: np.ndarray, state: FitState, chosen: np.ndarray, weigh_by_signal: bool) -> np.ndarray:
+    """Fit ln S in the ``chosen`` voxels of a new state, and return which have a solution."""
+    return solve(record, state, chosen, _WLS if weigh_by_signal else _OLS, 0.0)
 
 
-@inlined
-def predict(voxel: Voxel) -> None:
-    p = voxel.params
-    params = (p[0], p[1], p[2], p[3], p[4], p[5], p[6])  # a copy, which the loop is known not to change
-    for i in range(voxel.padded):
-        exponent = 0.0
-        for k in range(N_PARAMS):
-            exponent += voxel.columns[k, i] * params[k]
-        voxel.predicted[i] = exp(exponent)
+def fit_nonlinear(record: np.ndarray, state: FitState, chosen: np.ndarray, tolerance: float) -> np.ndarray:
+    """Fit the kept points, weighted by 1 / sigma², from the present tensors. Return which converged.
 
-
-@inlined
-def _cost(voxel: Voxel) -> float:
-    total = 0.0
-    for i in range(voxel.padded):
-        residual = voxel.signal[i] - voxel.predicted[i]
-        total += voxel.weight[i] * (residual * residual + _NO_COST)
-    return total
-
-
-@subroutine
-def _solve(voxel: Voxel) -> bool:
-    """Set ``step`` from the normal equations that ``curvature`` and ``slope`` give."""
-    sum_rows(voxel.normal, voxel.pairs, voxel.curvature, voxel.n)
-    sum_rows(voxel.gradient, voxel.rows, voxel.slope, voxel.n)
-    solvable = factorise(voxel.normal, voxel.factor)
-    substitute(voxel.factor, voxel.gradient, voxel.step)
-    return solvable
-
-
-@subroutine
-def fit_linear(voxel: Voxel, weigh_by_signal: bool) -> bool:
-    """Fit ln S. A value that has no logarithm is taken as the voxel's faintest positive one."""
-    faintest = 1.0
-    for i in range(voxel.n):
-        faintest = min(faintest, voxel.signal[i] if voxel.signal[i] > 0 else 1.0)
-    faintest = max(faintest, _FAINTEST)
-    for i in range(voxel.padded):
-        signal = max(voxel.signal[i], faintest)
-        voxel.curvature[i] = voxel.kept[i] * voxel.precision[i] * (signal * signal if weigh_by_signal else 1)
-        voxel.slope[i] = voxel.curvature[i] * log(signal)
-    solvable = _solve(voxel)
-    for k in range(N_PARAMS):
-        voxel.params[k] = voxel.step[k]
-    predict(voxel)
-    return solvable
-
-
-@subroutine
-def _descend(voxel: Voxel, spread: float, tolerance: float) -> bool:
-    """Take one step with the weights 1 / (r² + C²), for C² = ``spread`` sigma²; infinity weighs evenly.
-
-    Return whether another is worth taking: whether this one promised to gain ``tolerance`` of the cost.
+    A fit stops after a step that was to gain less than ``tolerance`` of its cost.
     """
-    softness = 1 / spread
-    for i in range(voxel.padded):
-        predicted, precision = voxel.predicted[i], voxel.precision[i]
-        residual = voxel.signal[i] - predicted
-        trust = 1 / (1 + residual * residual * precision * softness)
-        weight = voxel.weight[i] = voxel.kept[i] * precision * trust
+    return solve(record, state, chosen, _NONLINEAR, tolerance)
+
+
+def fit_reweighted(record: np.ndarray, state: FitState, chosen: np.ndarray, tolerance: float) -> np.ndarray:
+    """As `fit_nonlinear`, with the Geman-McClure weights 1 / (r² + C²), renewed at each step."""
+    return solve(record, state, chosen, _REWEIGHTED, tolerance)
+
+
+@inlined
+def faintest_of(signal: np.ndarray) -> float:
+    """Return what stands for a value that has no logarithm: the faintest positive one."""
+    faintest = 1.0
+    for i in range(len(signal)):
+        faintest = signal[i] if 0 < signal[i] < faintest else faintest
+    return max(faintest, _FAINTEST)
+
+
+@inlined
+def _get(array: np.ndarray, index: int) -> Lanes:
+    return load(array, index * WIDTH)
+
+
+@inlined
+def _set(array: np.ndarray, index: int, values: Lanes) -> None:
+    store(array, index * WIDTH, values, WIDTH)
+
+
+@inlined
+def _predict(rows: np.ndarray, points: np.ndarray, unknowns: np.ndarray) -> Lanes:
+    """Predict the signal, and return the cost."""
+    n, cost = points.shape[1], doubles(0)
+    for i in range(n):
+        exponent = doubles(0)
+        for k in range(N_PARAMS):
+            exponent += rows[i, k] * _get(unknowns, _PARAMS + k)
+        predicted = exp(exponent)
+        residual = _get(points, SIGNAL * n + i) - predicted
+        cost += _get(points, _WEIGHT * n + i) * (residual * residual + _NO_COST)
+        _set(points, PREDICTED * n + i, predicted)
+    return cost
+
+
+@inlined
+def _sum(
+    table: np.ndarray, first: int, points: np.ndarray, field: int, unknowns: np.ndarray, to: int
+) -> None:
+    """Weigh seven columns of a table by a field of the points, and add each up."""
+    a = b = c = d = e = f = g = doubles(0)
+    for i in range(points.shape[1]):
+        x, row = _get(points, field * points.shape[1] + i), table[i, first:]
+        a, b, c, d = a + x * row[0], b + x * row[1], c + x * row[2], d + x * row[3]
+        e, f, g = e + x * row[4], f + x * row[5], g + x * row[6]
+    for k, total in enumerate((a, b, c, d, e, f, g)):
+        _set(unknowns, to + k, total)
+
+
+@inlined
+def _find_step(rows: np.ndarray, pairs: np.ndarray, points: np.ndarray, unknowns: np.ndarray) -> Lanes:
+    """Solve the normal equations as L D L', and return where they are positive definite."""
+    for first in range(0, N_PAIRS, N_PARAMS):
+        _sum(pairs, first, points, _CURVATURE, unknowns, _NORMAL + first)
+    _sum(rows, 0, points, _SLOPE, unknowns, _GRADIENT)
+    solvable = doubles(0) == 0
+    for row in range(N_PARAMS):
+        start, forward = _NORMAL + at(row, 0), _get(unknowns, _GRADIENT + row)
+        pivot = diagonal = _get(unknowns, start + row)
+        for column in range(row):
+            above, entry = _NORMAL + at(column, 0), _get(unknowns, start + column)
+            for k in range(column):
+                entry -= _get(unknowns, _SIDE + k) * _get(unknowns, above + k)
+            ratio = entry * _get(unknowns, above + column)
+            _set(unknowns, _SIDE + column, entry)
+            _set(unknowns, start + column, ratio)
+            pivot, forward = pivot - ratio * entry, forward - ratio * _get(unknowns, _STEP + column)
+        solvable &= pivot > SMALLEST_PIVOT * abs(diagonal)
+        _set(unknowns, start + row, 1 / pivot)
+        _set(unknowns, _STEP + row, forward)
+    for row in range(N_PARAMS - 1, -1, -1):
+        total = _get(unknowns, _STEP + row) * _get(unknowns, _NORMAL + at(row, row))
+        for below in range(row + 1, N_PARAMS):
+            total -= _get(unknowns, _NORMAL + at(below, row)) * _get(unknowns, _STEP + below)
+        _set(unknowns, _STEP + row, total)
+    return solvable
+
+
+@inlined
+def _weigh_logs(points: np.ndarray, faintest: Lanes, weigh_by_signal: bool) -> None:
+    n = points.shape[1]
+    for i in range(n):
+        signal = max(_get(points, SIGNAL * n + i), faintest)
+        weight = _get(points, KEPT * n + i) * _get(points, PRECISION * n + i)
+        weight = weight * signal * signal if weigh_by_signal else weight
+        _set(points, _CURVATURE * n + i, weight)
+        _set(points, _SLOPE * n + i, weight * log(signal))
+
+
+@inlined
+def _copy(
+    source: np.ndarray, start: int, step: int, target: np.ndarray, to: int, stride: int, count: int
+) -> None:
+    """Copy between flat places, with indices that need no check for being negative."""
+    for i in range(count):
+        target.flat[uint64(to + i * stride)] = source.flat[uint64(start + i * step)]
+
+
+@inlined
+def _weigh(points: np.ndarray, softness: Lanes, is_robust: bool) -> Lanes:
+    """Weigh by 1 / (1 + softness r²), for r in sigmas, and return the cost."""
+    n, cost = points.shape[1], doubles(0)
+    for i in range(n):
+        predicted, precision = _get(points, PREDICTED * n + i), _get(points, PRECISION * n + i)
+        residual = _get(points, SIGNAL * n + i) - predicted
+        trust = 1 / (1 + residual * residual * precision * softness) if is_robust else doubles(1)
+        weight = _get(points, KEPT * n + i) * precision * trust
         # Newton's curvature in place of Gauss's: the same minimum in half the steps.
         bend = max((2 * trust - 1) * predicted - residual, _LEAST_CURVATURE * predicted)
-        voxel.curvature[i] = weight * predicted * bend
-        voxel.slope[i] = weight * predicted * residual
-    before = _cost(voxel)
-    if not _solve(voxel):  # the signal along some direction has vanished
-        return False
-    promised = 0.0
-    for k in range(N_PARAMS):
-        promised += voxel.gradient[k] * voxel.step[k]
-    length = move = 1.0
-    for _ in range(_MAX_HALVINGS):
-        for k in range(N_PARAMS):
-            voxel.params[k] += move * voxel.step[k]
-        predict(voxel)
-        if _cost(voxel) <= before * (1 + tolerance):
-            return promised > tolerance * before
-        length /= 2
-        move = -length
-    for k in range(N_PARAMS):
-        voxel.params[k] -= 2 * length * voxel.step[k]
-    predict(voxel)
-    return False
-
-
-@subroutine
-def fit_nonlinear(voxel: Voxel, tolerance: float) -> bool:
-    """Fit the kept points, weighted by 1 / sigma², from the present tensor. Return whether it converged."""
-    steps = 0
-    while steps < _MAX_STEPS and _descend(voxel, math.inf, tolerance):
-        steps += 1
-    return steps < _MAX_STEPS
-
-
-@subroutine
-def _mad_squared(voxel: Voxel) -> float:
-    count = 0
-    for i in range(voxel.n):
-        voxel.scratch[count] = deviation(voxel, i)
-        count += voxel.kept[i] > 0
-    centre = median(voxel.scratch, count)
-    for i in range(count):
-        voxel.scratch[i] = abs(voxel.scratch[i] - centre)
-    return max((_MAD_TO_SD * median(voxel.scratch, count)) ** 2, _SMALLEST_SPREAD)
+        _set(points, _WEIGHT * n + i, weight)
+        _set(points, _CURVATURE * n + i, weight * predicted * bend)
+        _set(points, _SLOPE * n + i, weight * predicted * residual)
+        cost += weight * (residual * residual + _NO_COST)
+    return cost
 
 
 @inlined
-def robust_spread(voxel: Voxel) -> float:
-    """Return C² of the weights 1 / (r² + C²), in sigmas squared."""
-    return _mad_squared(voxel) if voxel.use_mad or not voxel.has_sigma else 1.0
+def _advance(
+    rows: np.ndarray, points: np.ndarray, unknowns: np.ndarray, moving: Lanes, limit: Lanes
+) -> Lanes:
+    """Take the step, halved until the cost is within the limit. Return where it could be taken."""
+    length = where(moving, doubles(1), 0)
+    for k in range(N_PARAMS):
+        _set(unknowns, _START + k, _get(unknowns, _PARAMS + k))
+    for halvings in range(_MAX_HALVINGS + 1):
+        for k in range(N_PARAMS):
+            _set(
+                unknowns,
+                _PARAMS + k,
+                _get(unknowns, _START + k) + where(length > 0, length * _get(unknowns, _STEP + k), 0),
+            )
+        worse = (length > 0) & ~(_predict(rows, points, unknowns) <= limit)
+        if not bits(worse):
+            break
+        length = where(worse, length * (0.5 if halvings < _MAX_HALVINGS - 1 else 0.0), length)
+    return length > 0
 
 
 @subroutine
-def fit_reweighted(voxel: Voxel, tolerance: float) -> bool:
-    """Fit with the Geman-McClure weights 1 / (r² + C²), renewed at each step. Return whether it converged."""
-    for _ in range(_MAX_STEPS):
-        spread = robust_spread(voxel)
-        if not _descend(voxel, spread, tolerance):
-            return True
-    return False
+def _softness(points: np.ndarray, lane: int, scratch: np.ndarray) -> float:
+    count = 0
+    for i in range(points.shape[1]):
+        residual = points[SIGNAL, i, lane] - points[PREDICTED, i, lane]
+        scratch[count] = residual * math.sqrt(points[PRECISION, i, lane])
+        count += points[KEPT, i, lane] > 0
+    return 1 / mad_squared(scratch, count)
+
+
+@kernel
+def solve(record: np.ndarray, state: FitState, chosen: np.ndarray, kind: int, tolerance: float) -> np.ndarray:
+    """Do the work of the three fits above."""
+    scheme, values, params, has_sigma = record[0], state.values, state.params, state.has_sigma
+    n, rows, pairs, scratch = scheme.n, scheme.rows, scheme.pairs, scheme.scratch
+    points, unknowns = np.zeros((_FIELDS, n, WIDTH)), np.zeros((_GRADIENT + N_PARAMS, WIDTH))
+    faintest, softness, is_busy = np.ones(WIDTH), np.ones(WIDTH), np.zeros(WIDTH)
+    places, steps, succeeded = (
+        np.zeros(WIDTH, np.intp),
+        np.zeros(WIDTH, np.intp),
+        np.zeros(len(chosen), np.bool_),
+    )
+    waiting, size = 0, values.shape[1] * n
+    while waiting < len(chosen) or bits(_get(is_busy, 0) > 0):
+        for lane in range(WIDTH):
+            if not is_busy[lane] and waiting < len(chosen):
+                v, places[lane], steps[lane], is_busy[lane] = chosen[waiting], waiting, 0, 1
+                _copy(values, v * size, 1, points, lane, WIDTH, (PREDICTED + 1) * n)
+                _copy(params, v * N_PARAMS, 1, unknowns, _PARAMS * WIDTH + lane, WIDTH, N_PARAMS)
+                faintest[lane] = faintest_of(values[v, SIGNAL]) if kind <= _WLS else 1
+                waiting += 1
+            if is_busy[lane] and kind == _REWEIGHTED:
+                is_mad = scheme.use_mad or not has_sigma[chosen[places[lane]]]
+                softness[lane] = _softness(points, lane, scratch) if is_mad else 1
+        if kind > _WLS:
+            before = _weigh(points, _get(softness, 0), kind == _REWEIGHTED)
+        else:
+            _weigh_logs(points, _get(faintest, 0), kind == _WLS)
+            before = doubles(np.inf)
+        solvable, promised = _find_step(rows, pairs, points, unknowns) & (_get(is_busy, 0) > 0), doubles(0)
+        for k in range(N_PARAMS):
+            promised += _get(unknowns, _GRADIENT + k) * _get(unknowns, _STEP + k)
+        moved = _advance(rows, points, unknowns, solvable, before * (1 + tolerance))
+        goes_on = bits(moved & (promised > tolerance * before))
+        for lane in range(WIDTH):
+            steps[lane] += 1
+            if is_busy[lane] and not (goes_on >> lane & 1 and steps[lane] < _MAX_STEPS):
+                v, is_busy[lane] = chosen[places[lane]], 0
+                succeeded[places[lane]] = (~goes_on if kind > _WLS else bits(moved)) >> lane & 1
+                _copy(points, PREDICTED * n * WIDTH + lane, WIDTH, values, v * size + PREDICTED * n, 1, n)
+                _copy(unknowns, _PARAMS * WIDTH + lane, WIDTH, params, v * N_PARAMS, 1, N_PARAMS)
+    return succeeded

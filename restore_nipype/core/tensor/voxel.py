@@ -1,4 +1,4 @@
-"""The record in which the kernels fit one voxel after another.
+"""The record in which the kernels judge one voxel after another.
 
 A NumPy record reaches a kernel as one pointer. Separate arrays would each be reference-counted at every
 call, and the compiler would have to assume that they overlap.
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.lanes import WIDTH
 from restore_nipype.core.tensor.options import METHODS, FitOptions
 
 Voxel = Any  # one record of _VOXEL
@@ -29,7 +30,6 @@ _VOXEL = np.dtype(
         # The scheme
         ("rows", "f8", (MAX_VOLUMES, N_PARAMS + 1)),  # ln S = rows @ params; padded
         ("pairs", "f8", (MAX_VOLUMES, N_PAIRS)),  # lower triangle of each row's outer product
-        ("columns", "f8", (N_PARAMS, MAX_VOLUMES)),
         ("alignment", "f8", (MAX_VOLUMES, len(_CLASSIC_DIRECTIONS))),
         ("is_weighted", "f8", _EACH),
         # The measurements, scaled so that the largest is 1
@@ -38,7 +38,7 @@ _VOXEL = np.dtype(
         ("measured", "f8", _EACH),  # 0 for an imputed or a missing value
         ("kept", "f8", _EACH),  # 1 while in the fit
         ("limit", "f8", _EACH),  # of a residual's size, in sigmas
-        # The solver's state
+        # The fit
         ("weight", "f8", _EACH),
         ("predicted", "f8", _EACH),
         ("curvature", "f8", _EACH),
@@ -49,7 +49,7 @@ _VOXEL = np.dtype(
         ("gradient", "f8", (N_PARAMS + 1,)),
         ("step", "f8", (N_PARAMS + 1,)),
         ("params", "f8", (N_PARAMS + 1,)),
-        ("inverse", "f8", (N_PARAMS - 1, N_PARAMS + 1)),  # the tensor's rows of the inverse of normal
+        ("inverse", "f8", (N_PARAMS, WIDTH)),  # of normal; padded
         ("balance", "f8", (len(_CLASSIC_DIRECTIONS),)),
         ("unit", "f8"),  # the largest measurement
         ("has_sigma", "i8"),
@@ -89,7 +89,6 @@ class VoxelRecords:
         self._tables = {
             "rows": rows,
             "pairs": rows[:, first] * rows[:, second],
-            "columns": rows.T,
             "alignment": np.abs(gradients.bvecs @ _CLASSIC_DIRECTIONS.T) * ~gradients.is_b0[:, None],
             "is_weighted": ~gradients.is_b0,
         }

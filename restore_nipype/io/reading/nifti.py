@@ -115,7 +115,7 @@ def open_image(path: str | Path) -> Iterator[OpenImage]:
             yield image
         except EOFError:
             raise InputError(_CUT_SHORT) from None
-        except (gzip_ng.BadGzipFile, zlib_ng.error) as error:
+        except (gzip_ng.BadGzipFile, zlib_ng.error) as error:  # type: ignore[misc]
             raise InputError(f"the compressed data are damaged ({error}). Copy the file again.") from None
 
 

@@ -1,5 +1,6 @@
 """Each estimator against NumPy, SciPy, DIPY and the figures of the RESTORE paper."""
 
+import numba
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
@@ -7,6 +8,7 @@ from dipy.reconst.dti import TensorModel
 from scipy.optimize import least_squares
 from scipy.stats import median_abs_deviation
 
+from restore_nipype.core.lanes import doubles, lane
 from restore_nipype.core.tensor import arithmetic
 from restore_nipype.core.tensor.options import METHODS, Status
 
@@ -163,10 +165,11 @@ def test_goodness_of_fit_maps_follow_their_formulas(draw):
 
 
 def test_hand_written_arithmetic_matches_numpy():
-    exp, log, median = (getattr(arithmetic, name).py_func for name in ("exp", "log", "median"))
+    exp, median = arithmetic.exp.py_func, arithmetic.median.py_func
+    log = numba.njit(lambda x: lane(arithmetic.log(doubles(x)), 0))
     for x in np.linspace(-10, 10, 101):
         assert exp(x) == pytest.approx(np.exp(x), rel=1e-10)
-        assert log(np.exp(x)) == pytest.approx(x, abs=1e-11)
+        assert log(np.exp(x - 10)) == pytest.approx(x - 10, abs=1e-11)
     rng = np.random.default_rng(0)
     for n in range(1, 40):
         values = rng.integers(0, 12, 40).astype(float)  # with ties
