@@ -3,11 +3,10 @@
 import os
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 
 from restore_nipype.cli.display import Display
-from restore_nipype.cli.first_run import can_compile_fit_ahead, compiling, will_compile
+from restore_nipype.cli.first_run import compiling_ahead, will_compile
 from restore_nipype.core.cpus import available_threads
 from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.framework.own_stages import load_own_stages
@@ -60,9 +59,7 @@ def process(
 ) -> list[Outcome]:
     if will_compile(template.settings):
         display.before_first_stage("This first run also compiles the numerical code, for up to a minute.")
-    has_spare_core = execution.nprocs > 1 and execution.plugin in (None, *LOCAL_PLUGINS)
-    is_ahead = has_spare_core and can_compile_fit_ahead(template.settings)
-    with compiling("slices", "fit") if is_ahead else nullcontext(), display:
+    with compiling_ahead(template.settings, execution), display:
         return run_study(scans, template, execution, display, Log(log))
 
 

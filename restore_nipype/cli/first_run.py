@@ -3,8 +3,9 @@
 import os
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from restore_nipype.core.kernel_cache import writable_folder
@@ -12,6 +13,10 @@ from restore_nipype.core.parallel import is_compiled
 from restore_nipype.core.prediction.projection import project
 from restore_nipype.core.tensor.estimators import write_results
 from restore_nipype.io.results.provenance import Settings
+from restore_nipype.workflows.plugins import LOCAL_PLUGINS
+from restore_nipype.workflows.study import Execution
+
+_HELPER = threading.Lock()  # held while one runs
 
 
 def _models_head(settings: Settings) -> bool:
@@ -26,9 +31,18 @@ def will_compile(settings: Settings) -> bool:
     return not all(map(is_compiled, [write_results, project] if _models_head(settings) else [write_results]))
 
 
-def can_compile_fit_ahead(settings: Settings) -> bool:
-    """Tell whether another process could compile the fit while the motion stages compile and run."""
-    return _models_head(settings) and not is_compiled(write_results) and writable_folder() is not None
+@contextmanager
+def compiling_ahead(settings: Settings, execution: Execution) -> Iterator[None]:
+    """Let a spare core compile what the later stages need, unless it does so already."""
+    has_spare_core = execution.nprocs > 1 and execution.plugin in (None, *LOCAL_PLUGINS)
+    is_useful = (
+        has_spare_core and _models_head(settings) and not is_compiled(write_results) and writable_folder()
+    )
+    with ExitStack() as stack:
+        if is_useful and _HELPER.acquire(blocking=False):
+            stack.callback(_HELPER.release)
+            stack.enter_context(compiling("estimator", "fit"))
+        yield
 
 
 @contextmanager

@@ -21,31 +21,38 @@ def _fit(*, optional: bool = False) -> None:
         homor(data, gradients.bvals, gradients.bvecs, n_threads=1)
 
 
-def _slices(*, optional: bool = False) -> None:
-    """Run the kernels for moving slices, which a first run needs later than those of registration."""
-    from restore_nipype.core.acquisition.geometry import geometry_of
-    from restore_nipype.core.acquisition.interpolation import interpolate
+def _estimator(*, optional: bool = False) -> None:
+    """Run the estimator's kernels, which a first run needs later than those of image registration."""
     from restore_nipype.core.acquisition.model import AcquisitionModel
-    from restore_nipype.core.acquisition.modulation import lattice_of, log_modulation
     from restore_nipype.core.acquisition.points import at_points
     from restore_nipype.core.acquisition.receive_field import POWERS, ReceiveField
     from restore_nipype.core.acquisition.runs import Run
-    from restore_nipype.core.acquisition.stacks import AcquiredVolume
-    from restore_nipype.core.outliers.dropout import slice_gains
-    from restore_nipype.core.spatial.grid import Grid
-    from restore_nipype.core.spatial.region import Voxels
+    from restore_nipype.core.acquisition.stacks import SliceStacks
+    from restore_nipype.core.motion.normal_equations import slice_equations
+    from restore_nipype.core.motion.trajectory import best_path
+    from restore_nipype.core.outliers.detection import OutlierDetector, Thresholds
+    from restore_nipype.core.prediction.observations import ModelledSeries, Observations
+    from restore_nipype.core.prediction.signal_model import SignalModel
+    from restore_nipype.core.simulation import protocol
 
-    image = np.ones((5, 5, 5), np.float32)
-    at_rest = AcquisitionModel.at_rest((Run(1, 1, times=np.arange(5), is_timed=True),), 5)
-    grid, receive = Voxels(image > 0), ReceiveField(np.eye(4)[:3], np.zeros(len(POWERS)))
-    unit = Grid(image.shape, np.eye(4))
-    acquired = AcquiredVolume(image, image, geometry_of(at_rest, 0, unit, unit))
-    interpolate(acquired, grid, "linear")
+    gradients, times = protocol(12), np.arange(8)
+    data = np.random.default_rng(0).uniform(1, 2, (8, 8, 8, len(gradients))).astype(np.float32)
+    scan = SliceStacks.of(data, gradients, np.eye(4), 2)
+    series = ModelledSeries(scan, np.ones(scan.shape, bool), 1)
+    at_rest = AcquisitionModel.at_rest((Run(len(scan), 1, times=times, is_timed=True),), len(times))
+    values = np.ascontiguousarray(scan.data.reshape(len(scan), -1))
+    observations = Observations(values, np.full(values.shape, 255, np.uint8), gradients.bvecs, at_rest)
+    model = SignalModel(series, observations, 0.5)
+    comparison = model.compare(2, at_rest)
+    equations = slice_equations(comparison.acquired, comparison.prediction, scan.grid, series.region, 1)
+    best_path(equations, np.zeros((len(times), 6)), times, 1.0)
+    detector = OutlierDetector(series, Thresholds())
+    detector.learn(model, observations)
+    detector.outliers(2, comparison, at_rest)
+    receive = ReceiveField(np.eye(4)[:3], np.zeros(len(POWERS)))
+    series.acquired(2, replace(at_rest, receive=receive, recovery_rate=1.0))
     if optional:
-        at_points(acquired, np.ones((2, 3), np.float32))
-    slice_gains(image, image, grid.numbers, grid.values(image))
-    points = lattice_of(image.shape, (1, 1, 1)).points
-    log_modulation(replace(at_rest, receive=receive, recovery_rate=1.0), 0, points, 1.0)
+        at_points(comparison.acquired, np.ones((2, 3), np.float32))
 
 
 def _motion() -> None:
@@ -77,11 +84,11 @@ def _options() -> None:
     from restore_nipype.core.spatial.flow import interpolated
 
     interpolated(np.ones((2, 2, 2, 2)), np.ones((2, 3)))  # the common space's only kernel of its own
-    _slices(optional=True)
+    _estimator(optional=True)
     _fit(optional=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for part in sys.argv[1:]:
-        {"slices": _slices, "fit": _fit, "options": _options, "motion": _motion}[part]()
+        {"estimator": _estimator, "fit": _fit, "options": _options, "motion": _motion}[part]()

@@ -4,6 +4,7 @@ Numba's own parallel layers are not all safe under the fork of Nipype's MultiPro
 GIL and run on a plain thread pool.
 """
 
+import gc
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -43,6 +44,32 @@ class _SelfContained(Compiler):
                     callee.linkage = Linkage.internal
 
         library._optimize_final_module = optimise_and_hide_callees
+        was_collecting = gc.isenabled()
+        gc.disable()  # the search for garbage would take a tenth of the time
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+
+class _Linked(Compiler):
+    """Spare a function that only kernels call being optimised and made into machine code by itself."""
+
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+
+        def keep_for_linking() -> None:
+            library._shared_module = library._final_module.clone()
+            for module, linkage in (
+                (library._shared_module, "linkonce_odr"),
+                (library._final_module, "available_externally"),
+            ):
+                for each in module.functions:
+                    if not each.is_declaration:
+                        each.linkage = linkage
+
+        library._optimize_final_module = keep_for_linking
         return super().compile_extra(function)
 
 
@@ -66,7 +93,7 @@ def subroutine(function: Callable[..., Any], *, inline: bool = False) -> Callabl
         "no_cpython_wrapper": True,
         "no_cfunc_wrapper": True,
     }
-    compiled = numba.njit(**options, **_OPTIONS)(function)
+    compiled = numba.njit(pipeline_class=_Linked, **options, **_OPTIONS)(function)
     template_for = compiled.get_call_template
     # Numba would compile it again for each constant that it is given.
     compiled.get_call_template = lambda kinds, named: template_for(tuple(map(unliteral, kinds)), named)

@@ -90,9 +90,8 @@ def likeliest_times(
     gains = [sum(evidence(each, times) for each in telling) for times in orders]
     gains[2:] = [gain - SIGNIFICANT for gain in gains[2:]]  # most scans have two passes
     trials = []
-    for number in np.argsort(-np.array(gains), kind="stable")[
-        :2
-    ]:  # which pass came first shows only at the ends
+    # Which of two passes came first shows only at the ends, so the runner-up is tried too.
+    for number in np.argsort(-np.array(gains), kind="stable")[:2]:
         times = orders[number]
         ends = [
             best_path(each, at_rest, times, voxel_mm).steps[[times.argmin(), times.argmax()]]
