@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
-_M_ARENA_MAX = -8  # in glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # in glibc's malloc.h
+_LARGE = 2**23  # bytes; more than a volume, and less than a series
 
 
 class MemoryLimit(NamedTuple):
@@ -89,9 +90,14 @@ def _quota(group: Path) -> int:
 
 
 def share_one_heap() -> None:
-    """Let all threads use one heap. In heaps of their own, glibc keeps a fifth of the peak unused."""
+    """Give all threads one heap, and keep large arrays out of it. Else much of the peak lies unused."""
     if hasattr(library := ctypes.CDLL(None), "gnu_get_libc_version"):
-        library.mallopt(_M_ARENA_MAX, 1)
+        for option, value in (
+            (_M_ARENA_MAX, 1),
+            (_M_MMAP_THRESHOLD, _LARGE),
+            (_M_TRIM_THRESHOLD, 4 * _LARGE),
+        ):
+            library.mallopt(option, value)
 
 
 def release_free_memory() -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, traits
 
+from restore_nipype.core.cpus import release_free_memory
 from restore_nipype.core.errors import warn
 from restore_nipype.core.noise.sigma import sigma_from_background, sigma_from_residuals
 from restore_nipype.core.tensor.diagnosis import warn_of_no_residuals
@@ -62,6 +63,7 @@ class EstimateNoise(VoxelwiseStage):
         if known := self._optional("in_sigma"):
             self._output("sigma_file", known)
             return None
+        release_free_memory()
         series = self._read_series()
         scan, n_threads = self._read_measurements(series), self.inputs.num_threads
         if self.inputs.method == "residuals":

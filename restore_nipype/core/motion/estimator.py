@@ -49,9 +49,11 @@ Part = Literal["warm-up", "volumes", "slices", "outliers"]
 class Round(NamedTuple):
     """What is free in a round. Outliers are judged in every one."""
 
-    poses: Literal["held", "by volume", "by slice"]  # and, if they are free, the eddy currents
+    poses: Literal[
+        "held", "by volume", "by slice"
+    ]  # if they are free, so are eddy currents and shells' offsets
     anisotropy: float  # the share that predictions keep; misalignment and dropouts bend a stiff model less
-    whole_series: bool = False  # the shells' offsets, the field, the receive field and spin history
+    whole_series: bool = False  # the field, the receive field and spin history
 
 
 STIFF, FREE = 0.01, 0.95
@@ -66,7 +68,7 @@ SCHEDULE: dict[Part, tuple[Round, ...]] = {
     "outliers": (Round("held", FREE),),
 }
 MOST_ROUNDS = 10
-_SETTLED = 0.05  # voxels of mean change in a round; the next would bring under half of it
+_SETTLED = 0.1  # voxels of mean change in a round; the next would bring a fifth of it, and no better maps
 _SETTLED_SHARE = 0.01  # of the observations, that may still be lost or regained
 _MOVING_WEIGHT = 0.3  # of a volume that moves within; the still ones should set the model's shape
 
@@ -144,7 +146,7 @@ class Estimator:
             self._observe(model, free)
             return bool(abs(np.mean(self.observations.weights == 0) - lost) < _SETTLED_SHARE)
         offsets, *placements = together(
-            lambda: self._shell_offsets(model, free),
+            lambda: self._shell_offsets(model),
             *poses.registrations(model, before, by_slice=free.poses == "by slice"),
             n_threads=self.series.n_threads,
         )
@@ -162,10 +164,10 @@ class Estimator:
         """Results show the head as it lay in the first b=0 volume."""
         return np.linalg.inv(mean_pose(acquisition.poses[self.series.scan.reference]))
 
-    def _shell_offsets(self, model: SignalModel, free: Round) -> np.ndarray:
+    def _shell_offsets(self, model: SignalModel) -> np.ndarray:
         """Return the (shells, 4, 4) poses that bring each shell onto the b=0 volumes."""
         region, offsets = self.series.region, np.tile(np.eye(4), (len(model.fits), 1, 1))
-        for number in range(1, len(offsets) if free.whole_series else 0):
+        for number in range(1, len(offsets)):
             lower, higher = model.fits[number - 1 : number + 1]
             fixed, moving = (Image(region.image(fit.mean), region.grid) for fit in (lower, higher))
             masks = region.mask(region.in_brain), region.mask(lower.seen & higher.seen & region.intact)

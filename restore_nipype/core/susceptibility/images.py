@@ -1,6 +1,7 @@
 """The images that a field is estimated from, each on a grid of its own, and their rigid alignment."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -55,7 +56,10 @@ def index_grid(places: list[np.ndarray]) -> np.ndarray:
 
 def within(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return 1 for (3, n) indices inside a grid, falling to 0 half a voxel beyond its last centres."""
-    beyond = np.maximum(-places[:3], places[:3] - (np.array(shape, np.float32)[:, None] - 1)).max(0)
+    beyond = reduce(
+        np.maximum,
+        (np.abs(row - (size - 1) / 2) - (size - 1) / 2 for row, size in zip(places, shape, strict=False)),
+    )
     return np.clip(1 - 2 * beyond, 0, 1)
 
 

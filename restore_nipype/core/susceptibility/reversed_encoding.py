@@ -44,9 +44,9 @@ _LEVELS = (
     _Level(8, 3.0, 3, 6),
     _Level(6, 1.8, 2, 5),
     _Level(4, 1.0, 2, 5),
-    _Level(3, 0.6, 1, 3),
-    _Level(2, 0.4, 1, 3, moves=False),
-    _Level(1.5, 0.0, 1, 3, moves=False),
+    _Level(3, 0.6, 1, 2),
+    _Level(2, 0.4, 1, 2, moves=False),
+    _Level(1.5, 0.0, 1, 2, moves=False),
 )
 _USUAL_RADIUS = 18.0  # voxels, as `HeadFrame` measures it; finer images get coarser levels
 _CURVATURE = 0.7  # the displacement's usual Laplacian, per voxel
@@ -223,9 +223,10 @@ class _Problem:
             own = np.vstack(
                 [self._frame.columns(mean, self._spline.places, self._arms[1:]), mean * self._arms]
             )
-            columns = np.zeros((*self._is_free.shape, len(root)), np.float32)
-            columns[number - 1] = own * root
-            columns = columns[self._is_free]
+            images, unknowns = np.nonzero(self._is_free)
+            columns = np.zeros((len(images), len(root)), np.float32)
+            for row in np.flatnonzero(images == number - 1):
+                np.multiply(own[unknowns[row]], root, out=columns[row])
 
         def on_grid(values: np.ndarray) -> np.ndarray:
             return (values * root).reshape(self._shape)
