@@ -74,7 +74,7 @@ def assess(inputs: ReportInputs, n_threads: int = 1) -> Assessment:
     # The two fits filter warnings, which only one thread may do.
     findings, (nmsr, errors) = together(
         lambda: general_tests(inputs),
-        lambda: (_nmsr(inputs, 1), expected_errors(inputs, 1)),
+        lambda: (_nmsr(inputs), expected_errors(inputs)),
         n_threads=n_threads,
     )
     field = inputs.facts(FieldFacts)
@@ -124,7 +124,7 @@ def _snr(inputs: ReportInputs) -> float | None:
     return float(np.median(b0 / inputs.sigma[known]))
 
 
-def _nmsr(inputs: ReportInputs, n_threads: int) -> dict[str, np.ndarray]:
+def _nmsr(inputs: ReportInputs) -> dict[str, np.ndarray]:
     """Return the fit's NMSR, and that of plain least squares on the raw series, with one sigma."""
     if inputs.nmsr is None or not (known := inputs.mask & (inputs.nmsr > 0)).any():
         return {}
@@ -142,7 +142,7 @@ def _nmsr(inputs: ReportInputs, n_threads: int) -> dict[str, np.ndarray]:
             fitted.bvecs,
             method="nlls",
             sigma=inputs.sigma[sample],
-            n_threads=n_threads,
+            n_threads=1,
             max_b=0,
             b0_threshold=fitted.baseline_limit,
         )

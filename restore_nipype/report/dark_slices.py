@@ -33,12 +33,14 @@ class Slicer:
         self._inside = np.ascontiguousarray(region.T)  # volumes are stored in Fortran's order
         self.slices = np.nonzero(self._inside)[2 - axis]
         self.areas = np.bincount(self.slices, minlength=region.shape[axis])
+        self._runs = np.flatnonzero(np.diff(self.slices, prepend=-1))  # of voxels in the same slice
 
     def take(self, volume: np.ndarray) -> np.ndarray:
         return volume.T[self._inside]
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.slices, values, len(self.areas)) / np.maximum(self.areas, 1)
+        sums = np.add.reduceat(values, self._runs, dtype=float)
+        return np.bincount(self.slices[self._runs], sums, len(self.areas)) / np.maximum(self.areas, 1)
 
     @property
     def judged(self) -> np.ndarray:

@@ -16,7 +16,7 @@ _TISSUE = 2.1e-3  # mm²/s; a preterm baby's white matter reaches 1.9e-3, and ab
 _WIDEST = 4.0  # times the error of noise alone; a few voxels with no direction left must not decide
 
 
-def expected_errors(inputs: ReportInputs, n_threads: int) -> dict[str, float]:
+def expected_errors(inputs: ReportInputs) -> dict[str, float]:
     """Return the QC metrics ``fa_error``, ``md_error`` and ``md_bias_error``, as far as they are known.
 
     The first two compare the error bars in tissue with those of a fit that had every measurement, unmoved.
@@ -40,7 +40,7 @@ def expected_errors(inputs: ReportInputs, n_threads: int) -> dict[str, float]:
             gradients.bvecs,
             method="nlls",
             sigma=inputs.sigma[sample],
-            n_threads=n_threads,
+            n_threads=1,
             max_b=0 if inputs.facts(FitFacts) else "auto",
             b0_threshold=gradients.baseline_limit,
         )

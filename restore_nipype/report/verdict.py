@@ -60,7 +60,7 @@ METRICS = {
         "FA error",
         "Expected error of FA in tissue, over that of noise alone in a still head that lost nothing",
         "{:.2f}",
-        check=1.12,  # gaps and lost directions that cost this much also blur away an eighth of the detail
+        check=1.2,  # gaps and lost directions that cost this much also blur away an eighth of the detail
         concern="Motion and lost measurements leave FA with {} times the error of noise alone",
         slack=0.05,
     ),

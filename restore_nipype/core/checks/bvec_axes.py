@@ -93,8 +93,9 @@ def _coarsen(data: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return data, sizes
     shape = full // factors
     coarse = np.zeros((*shape, data.shape[3]), np.float32, order="F")
-    for offset in np.ndindex(*factors):
-        coarse += data[tuple(map(slice, offset, shape * factors, factors))]
+    for total, volume in zip(np.moveaxis(coarse, 3, 0), np.moveaxis(data, 3, 0), strict=True):  # in the cache
+        for offset in np.ndindex(*factors):
+            total += volume[tuple(map(slice, offset, shape * factors, factors))]
     return coarse, sizes * factors
 
 

@@ -158,7 +158,8 @@ class Estimator:
         self._observe(model, free)
         steps = region.steps(self.acquisition.poses @ np.linalg.inv(before.poses))
         sizes = [poses.size_of(*each) for each in zip(steps, (p.samples for p in placements), strict=True)]
-        return max(np.mean(sizes) / region.voxel_mm, field_change(before, moved, region)) < _SETTLED
+        # The field closes in more slowly than the poses.
+        return max(np.mean(sizes) / region.voxel_mm, 2 * field_change(before, moved, region)) < _SETTLED
 
     def _to_reference(self, acquisition: AcquisitionModel) -> np.ndarray:
         """Results show the head as it lay in the first b=0 volume."""

@@ -26,6 +26,7 @@ from restore_nipype.core.spatial.transform import Affine, check_spaces
 
 Contrast = Literal["same", "other"]
 
+PRECISELY = 0.01  # voxels
 _UNKNOWNS = 7  # translations, rotations and a swelling
 _MARGIN = 4  # voxels around the brain: its edge, but little of the scalp
 _MOST_STEPS = 20
@@ -74,7 +75,7 @@ class Target:
         self._arms = self._windows @ self._grid.affine[:3, :3].T + self._grid.affine[:3, 3] - self._centre
         self._levers = self._levers_of(brain[box])
 
-    def match(self, moving: Image, start: Affine, tolerance: float = 0.01) -> Match:
+    def match(self, moving: Image, start: Affine, tolerance: float = PRECISELY) -> Match:
         """Refine a transform from the fixed image's space to the moving one's, to this part of a voxel."""
         check_spaces(start.source, self._grid.space, "The fixed image")
         check_spaces(start.target, moving.grid.space, "The moving image")

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from restore_nipype.core.registration.gauss_newton import Contrast, Match, Target
+from restore_nipype.core.registration.gauss_newton import PRECISELY, Contrast, Match, Target
 from restore_nipype.core.registration.mutual_information import best_start, by_mutual_information
 from restore_nipype.core.registration.pyramid import COARSE, level_size, shrunk
 from restore_nipype.core.spatial.grid import Image
@@ -46,11 +46,7 @@ class Registration:
         starts = [Affine.between(self._coarsest.grid, moving.grid), *guesses]
         for target, size in zip(self._targets, self._sizes, strict=True):
             small = shrunk(moving, size)
-            refine = (
-                partial(target.match, small, tolerance=_ROUGHLY)
-                if size > self._voxel_mm
-                else partial(target.match, small)
-            )
+            refine = partial(target.match, small, tolerance=_ROUGHLY if size > self._voxel_mm else PRECISELY)
             best = max(map(refine, starts), key=lambda match: match.agreement)
             if target is self._targets[0] and not (self._contrast == "same" and best.agreement > _ALIKE):
                 far = by_mutual_information(

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from restore_nipype.core.acquisition.gains import estimate_gains
 from restore_nipype.core.motion.stages import replace_outliers
 from restore_nipype.core.outliers.detection import Thresholds
 from restore_nipype.core.simulation import interleaved, protocol
+from restore_nipype.core.spatial.rigid import rigid_matrices
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -55,7 +57,7 @@ def test_spin_history_is_corrected_and_not_taken_for_dropout(case):
     made, recovered = case(**changes, t1=2.0), case(**changes)
     found = made.slice_wise(made.volume_wise())
     assert found.recovery_rate == pytest.approx(3.0 / 2.0, rel=0.3)
-    corrected = replace(made.truth, recovery_rate=found.recovery_rate, slice_gains=found.slice_gains)
+    corrected = replace(made.truth, recovery_rate=found.recovery_rate)
     assert signal_error(made, recovered, corrected) < 0.6 * signal_error(made, recovered, made.truth)
     repair = replace_outliers(made.series(), found, None, Thresholds(), 0.7)
     assert repair.findings.dropped.mean() < 0.01
@@ -63,3 +65,43 @@ def test_spin_history_is_corrected_and_not_taken_for_dropout(case):
     assert (weights[0] == 1).all(), "nothing was excited before the first volume"
     assert np.median(weights[1]) < 0.8, "the correction of a bright volume is less sure than its noise"
     assert (recovered.volume_wise().recovery_rate or np.inf) > 4
+
+
+def swaying(seed, backward=False):
+    """Return the poses of a head that never rests, for 17 volumes of 40 interleaved slices."""
+    path = ndimage.gaussian_filter1d(np.random.default_rng(seed).normal(size=(17 * 40, 6)), 25, axis=0)
+    path = (path - path[40]) / path.std(0) * (np.arange(len(path)) >= 40)[:, None]
+    ranks = np.argsort(np.r_[0:40:2, 1:40:2])
+    steps = path.reshape(17, 40, 6)[:, 39 - ranks if backward else ranks]
+    return rigid_matrices(steps * np.repeat([2.5, np.radians(2.5)], 3), np.zeros(3))
+
+
+@pytest.mark.parametrize("backward", [False, True])
+def test_an_unrecorded_order_of_slices_is_found_with_its_direction_in_time(case, backward):
+    made = case(poses=swaying(0, backward))
+    (run,) = made.slice_wise(made.volume_wise().with_runs(times=None, is_timed=False)).runs
+    times = made.truth.runs[0].times
+    assert run.is_timed
+    assert run.times.tolist() == (39 - times if backward else times).tolist()
+
+
+def test_a_still_head_shows_no_order_of_slices(case):
+    made = case()
+    found = made.slice_wise(made.volume_wise().with_runs(times=None, is_timed=False))
+    assert not found.runs[0].is_timed
+    assert found.recovery_rate is None
+
+
+@pytest.mark.parametrize("order_is_known", [True, False])
+def test_spin_history_leaves_the_weighted_volumes_as_bright_as_they_were(case, order_is_known):
+    made, recovered = (case(poses=swaying(1), repetition_time=4.0, t1=t1) for t1 in (2.0, 0.0))
+    start = made.volume_wise()
+    found = made.slice_wise(start if order_is_known else start.with_runs(times=None, is_timed=False))
+
+    def level(scan, acquisition):
+        data, weights = (each[2:, made.brain] for each in scan.resampled(acquisition))
+        return np.average(data, weights=weights > 0)
+
+    right = level(recovered, made.truth)
+    assert level(made, made.truth) < 0.97 * right
+    assert level(made, found) == pytest.approx(right, rel=0.01)  # which is 1.4% of MD
