@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from compileall import compile_dir
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -56,6 +57,8 @@ def release(folder):
     source = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True, check=True).stdout
     if not (old / "restore_nipype").exists():
         subprocess.run(["tar", "-x", "-C", old], input=source, check=True)
+    for package in (ROOT, old):
+        compile_dir(package / "restore_nipype", quiet=1)  # as pip does
     row("Scan", "Seconds", f"Release {RELEASE}", "Times faster", "Peak GB", "Twice the series + 0.4 GB")
     for scenario in ("adult", "multiband", "pepolar"):
         session = yardstick_session(folder, scenario, SEED)
@@ -113,6 +116,7 @@ def fit_seconds(folder):
 def first_run(folder):
     """Time the demo from a copy of the package that has no kernels yet, and again."""
     with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, copy_without_kernels(scratch)):
+        compile_dir(scratch, quiet=1)
         first, second = (command("demo", Path(scratch, name), package=scratch)[0] for name in "ab")
     print(f"The first demo takes {first:.0f} s, and the next {second:.0f} s.")
 

@@ -7,7 +7,7 @@ the size that a header claims, and holds the stored and the scaled array at once
 import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,7 +66,8 @@ class OpenImage:
             self.stream, gzip_ng.GzipNGFile
         )
         if is_plain and self.header.get_slope_inter() in ((None, None), (1, 0)):
-            return np.asarray(np.memmap(self.stream, np.float32, "c", self.offset, self.shape, "F"))
+            with suppress(OSError):  # some network file systems cannot map a file
+                return np.asarray(np.memmap(self.stream, np.float32, "c", self.offset, self.shape, "F"))
         return self.read(np.float32)
 
     def read(self, dtype: type, convert: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
