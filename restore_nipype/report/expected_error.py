@@ -13,6 +13,7 @@ from restore_nipype.report.inputs import ReportInputs
 
 _VOXELS = 10_000
 _TISSUE = 2.1e-3  # mm²/s; a preterm baby's white matter reaches 1.9e-3, and above this a voxel is much fluid
+_UNCORRECTED = 0.4  # of spin history, in simulations: T1 varies, and poses err by a part of a slice
 _WIDEST = 4.0  # times the error of noise alone; a few voxels with no direction left must not decide
 
 
@@ -44,10 +45,21 @@ def expected_errors(inputs: ReportInputs) -> dict[str, float]:
             max_b=0 if inputs.facts(FitFacts) else "auto",
             b0_threshold=gradients.baseline_limit,
         )
+    misfit = _misfit_in_sigma(inputs, signals[:, ~gradients.is_b0].mean(1), inputs.sigma[sample])
     for name, least in (("fa", whole.fa_sd), ("md", whole.md_sd)):
         actual = bars[f"{name}_sd"][sample]
         if (known := (least > 0) & (actual > 0)).any():
-            found[f"{name}_error"] = float(
-                np.sqrt(np.mean(np.minimum(actual[known] / least[known], _WIDEST) ** 2))
-            )
+            ratios = np.minimum(actual[known] / least[known], _WIDEST)
+            found[f"{name}_error"] = float(np.sqrt(np.mean(ratios**2) * (1 + misfit**2)))
     return found
+
+
+def _misfit_in_sigma(inputs: ReportInputs, weighted: np.ndarray, sigma: np.ndarray) -> float:
+    """Return what is left of spin history, over the noise. It strikes most volumes, so sigma takes it in."""
+    if inputs.confounds is None or "spin_history_change" not in inputs.confounds:
+        return 0.0
+    changes = np.nan_to_num(
+        inputs.confounds["spin_history_change"][inputs.fitted & ~inputs.series.gradients.is_b0]
+    )
+    snr = np.nanmedian(weighted[sigma > 0] / sigma[sigma > 0])
+    return float(_UNCORRECTED * np.sqrt(np.mean(changes**2)) * snr)

@@ -35,7 +35,7 @@ class AcquisitionModel:
         eddy: (volumes, 4, 4), symmetric; it gives mm.
         eddy_lag: (volumes, slices) in mm.
         gains: (volumes,), 1 for the first b=0 volume.
-        slice_gains: (volumes, slices): what scaled each slice beyond the other terms, as a faulty b=0 one.
+        slice_gains: (volumes, slices): what scaled each slice beyond the other terms.
         receive: The coil's sensitivity, or None for an even one.
         recovery_rate: The repetition time over T1, or None to leave spin history out.
         field: From `geometry.field_with_slopes`, on the head's grid; only along the working axes.

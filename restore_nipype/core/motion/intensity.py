@@ -12,11 +12,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from restore_nipype.core.acquisition.gains import estimate_gains, volume_levels
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.modulation import log_modulation, log_recovery
 from restore_nipype.core.acquisition.receive_field import POWERS, ReceiveField
+from restore_nipype.core.acquisition.spin_history import spin_history_error
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.prediction.signal_model import Comparison, SignalModel
@@ -66,7 +68,8 @@ def with_gains(series: ModelledSeries, observations: Observations) -> Observatio
         )
     gradients = series.scan.gradients.with_bvecs(observations.bvecs)
     levels, scatter = volume_levels(sums, series.scan.gradients)
-    levels += np.log(acquisition.gains)
+    scaled = np.log(acquisition.slice_gains)  # 0 for a slice without brain
+    levels += np.log(acquisition.gains) + scaled.sum(1) / np.maximum(np.count_nonzero(scaled, axis=1), 1)
     gains = estimate_gains(levels, gradients, acquisition.begins_run, scatter).values
     observations.values[:] *= (acquisition.gains / gains).astype(np.float32)[:, None]
     return replace(observations, acquisition=replace(acquisition, gains=gains))
@@ -109,11 +112,55 @@ def fit_intensity(
         robust = weights / (variance + squares / CAUCHY**2)
     shares = solution[n_terms:]
     rate = float(np.exp(np.average(np.log(_RATES), weights=shares))) if shares.any() else None
-    return replace(
+    fitted = replace(
         acquisition,
         receive=replace(field, coefficients=solution[:n_terms]) if receive else acquisition.receive,
         recovery_rate=rate if spin else acquisition.recovery_rate,
     )
+    if spin:
+        return replace(fitted, slice_gains=_slice_gains(model, acquisition, fitted, ratios))
+    return fitted
+
+
+def _slice_gains(
+    model: SignalModel, acquisition: AcquisitionModel, fitted: AcquisitionModel, ratios: list[SignalRatios]
+) -> np.ndarray:
+    """Scale each slice toward its prediction, as far as spin history leaves its brightness uncertain.
+
+    The ratios were taken under ``acquisition``, against predictions from a still earlier model. What the
+    newly ``fitted`` terms change in either must not be corrected twice. All gains are solved for together:
+    what they share has gone into the predictions, so only their priors can settle it. Without these gains,
+    MD's error in a multiband scan grows by up to 6%.
+    """
+    logs, weights = map(np.array, zip(*ratios, strict=True))
+    total, region, lattice = weights.sum(2), model.region, model.series.scan.lattice
+    nodes = np.flatnonzero(weights.any((0, 1)))[::3]
+    points = lattice.points[:, :, nodes]
+    models = replace(fitted, slice_gains=np.ones_like(total)), acquisition, model.fitted_with
+
+    def levels(volume: int) -> np.ndarray:
+        scales = [log_modulation(each, volume, points, lattice.slice_spacing).sum(0) for each in models]
+        return np.average(scales, 2, np.broadcast_to(weights[volume][:, nodes] + 1e-9, np.shape(scales)))
+
+    new, now, then = np.stack(thread_map(levels, range(len(ratios)), model.series.n_threads), 1)
+    unexplained = (weights * logs).sum(2) / np.maximum(total, 1e-9) + now - new
+    errors = spin_history_error(acquisition, region, lattice.slice_spacing)
+    noise, gains = (MODEL_ERROR / 2) ** 2 + 1 / np.maximum(total, 1e-9), np.zeros_like(errors)
+    for shell, fit in zip(model.series.shells, model.fits, strict=True):
+        own, left = shell.volumes, np.eye(len(shell.volumes)) - fit.hat
+        others = fit.hat - np.diag(np.diag(fit.hat))
+        residuals = np.diag(left)[:, None] * unexplained[own] + others @ _carried_over((new - then)[own], 1)
+        for index, prior in enumerate(
+            (errors[own].T / 2) ** 2
+        ):  # the rest of the error varies within a slice
+            covariance = left * prior @ left.T + np.diag(noise[own, index])
+            gains[own, index] = prior * (np.linalg.solve(covariance, residuals[:, index]) @ left)
+    return np.exp(np.clip(gains, -2 * errors, 2 * errors))
+
+
+def _carried_over(values: np.ndarray, slice_axis: int) -> np.ndarray:
+    """Other volumes' slices lay elsewhere, so what alternates between them reaches no prediction."""
+    return ndimage.convolve1d(values, [0.25, 0.5, 0.25], slice_axis, mode="nearest")
 
 
 def _frame(region: Region) -> np.ndarray:
@@ -151,9 +198,7 @@ def _equations(
     for shell, fit in zip(model.series.shells, model.fits, strict=True):
         others = (fit.hat - np.diag(np.diag(fit.hat))) / np.maximum(1 - np.diag(fit.hat), 1e-3)[:, None]
         predicted = np.tensordot(others.astype(np.float32), table[shell.volumes, :-1], 1)
-        # The others' slices lay elsewhere in the head, so what alternates between them does not carry over.
-        predicted[..., 1:-1, :] += np.diff(predicted, 2, axis=-2) / 4
-        table[shell.volumes, :-1] -= predicted
+        table[shell.volumes, :-1] -= _carried_over(predicted, -2)
         weights[shell.volumes] *= len(shell.volumes) > 1
     weights, table[:, -2] = weights[..., nodes], logs[..., nodes] + table[:, -2:].sum(1)
     # A volume's level has an error of its own, however many nodes show it. If it did not, a head that creeps

@@ -57,7 +57,7 @@ def test_spin_history_is_corrected_and_not_taken_for_dropout(case):
     made, recovered = case(**changes, t1=2.0), case(**changes)
     found = made.slice_wise(made.volume_wise())
     assert found.recovery_rate == pytest.approx(3.0 / 2.0, rel=0.3)
-    corrected = replace(made.truth, recovery_rate=found.recovery_rate)
+    corrected = replace(made.truth, recovery_rate=found.recovery_rate, slice_gains=found.slice_gains)
     assert signal_error(made, recovered, corrected) < 0.6 * signal_error(made, recovered, made.truth)
     repair = replace_outliers(made.series(), found, None, Thresholds(), 0.7)
     assert repair.findings.dropped.mean() < 0.01
