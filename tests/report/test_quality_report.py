@@ -179,6 +179,23 @@ def test_files_that_do_not_belong_are_named(still_inputs, motion_tables, report)
         report(**still_inputs, in_slices=from_one)
 
 
+def test_what_is_left_of_spin_history_counts_as_error(report, still_inputs, motion_tables):
+    def quality(change):
+        table = read_table(motion_tables["in_confounds"]) | {"spin_history_change": np.full(22, change)}
+        return read_qc(
+            report(**still_inputs, in_confounds=write_table(motion_tables["in_confounds"], table)).qc_file
+        )
+
+    none, slight, strong = map(quality, (0.0, 0.02, 0.2))
+    assert [[reason["figure"] for reason in each.reasons] for each in (none, slight, strong)] == [
+        [],
+        [],
+        ["fa_error"],
+    ]
+    excess = [(each.metrics["fa_error"] / none.metrics["fa_error"]) ** 2 - 1 for each in (slight, strong)]
+    assert excess[1] == pytest.approx(100 * excess[0], rel=0.2)  # as a variance; qc.json keeps four digits
+
+
 def test_the_worst_metric_decides_and_a_threshold_itself_passes():
     unknown = dict.fromkeys(METRICS)
     assert judge(unknown | {"lost_share": 0.20, "snr_b0": 10}) == ("good", [])

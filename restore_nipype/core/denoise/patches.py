@@ -26,6 +26,8 @@ _BLOCK = 1024
 # pattern as a scan without denoising has it.
 _DETAIL = 2.0
 _CLEAR = 4.0  # times its noise; pure noise in the five terms of order 2 reaches this once in 150 voxels
+# Of the anisotropy's power. Detail that lies far under the noise cannot be told from it, and would go too.
+_MOST_REMOVED = 1 / 3
 _LEAST_LEFT = 0.1  # of the noise; what a patch takes for flat seldom is
 
 
@@ -95,6 +97,7 @@ class Patches:
             pilot = filtered.values
         if values.shape[1] > n_isotropic:
             self._restore_size(filtered, values[:, n_isotropic:], variances)
+            _limit_removal(filtered, values[:, n_isotropic:], variances)
         return filtered
 
     def _restore_size(self, filtered: Filtered, measured: np.ndarray, variances: np.ndarray) -> None:
@@ -187,6 +190,15 @@ class Patches:
             errors[..., 2] = (left @ (1 - isotropic.sum(1))[..., None])[..., 0] / max(k - n_isotropic, 1)
         weights = 1 / (gains.sum(2, keepdims=True) + k / counts[..., None])  # plain patches know best
         return np.concatenate([estimates, errors, np.ones_like(weights)], 2) * weights
+
+
+def _limit_removal(filtered: Filtered, measured: np.ndarray, variances: np.ndarray) -> None:
+    """Where most of a scan's anisotropy is noise, give a share of what was removed back, in place."""
+    own = filtered.values[:, -measured.shape[1] :]
+    removed, whole = (np.median(_mean_square(each) / variances) for each in (measured - own, measured))
+    kept = np.float32(np.sqrt(min(_MOST_REMOVED * whole / max(removed, 1e-30), 1)))
+    own[:] = measured + kept * (own - measured)
+    filtered.errors[:, 1:] = 1 - kept * (2 - kept) * (1 - filtered.errors[:, 1:])
 
 
 def _spikes(sizes: np.ndarray, aspect: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy import ndimage, stats
 
 from restore_nipype import fit_tensor
 from restore_nipype.core.denoise.gibbs import unring
+from restore_nipype.core.denoise.patches import Patches
 from restore_nipype.core.denoise.series import denoise
 from restore_nipype.core.harmonics import harmonic_basis
 from restore_nipype.core.noise.rician import without_floor
@@ -182,3 +183,15 @@ def test_unringing_agrees_with_mrdegibbs(ringing, tmp_path):
     )
     theirs = nib.load(tmp_path / "out.nii").get_fdata()[..., 0]
     assert rms(unring(image) - theirs) < 0.3 * rms(image - theirs)
+
+
+def test_detail_far_under_the_noise_is_not_wiped_out():
+    """All of the anisotropy looks like noise, so the limit leaves 1 - √(1/3) of it, and so of the pattern."""
+    rng, patches = np.random.default_rng(0), Patches(np.ones((20, 20, 20), bool), np.zeros(3, bool))
+    pattern = rng.normal(0, 0.3, (8000, 7)).astype(np.float32)
+    noisy = pattern + rng.normal(size=pattern.shape).astype(np.float32)
+    filtered = patches.filter_jointly(noisy, np.ones(8000, np.float32), 2, 1)
+    kept = (filtered.values * pattern).sum(0) / (pattern**2).sum(0)
+    assert kept[2:].mean() > 0.38 > 0.25 > kept[:2].mean()
+    errors = ((filtered.values - pattern)[:, 2:] ** 2).mean()
+    assert errors < filtered.errors[:, 2].mean() < 1
