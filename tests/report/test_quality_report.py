@@ -192,7 +192,7 @@ def test_what_is_left_of_spin_history_counts_as_error(report, still_inputs, moti
         [],
         ["fa_error"],
     ]
-    excess = [(each.metrics["fa_error"] / none.metrics["fa_error"]) ** 2 - 1 for each in (slight, strong)]
+    excess = [(each.figures["fa_error"] / none.figures["fa_error"]) ** 2 - 1 for each in (slight, strong)]
     assert excess[1] == pytest.approx(100 * excess[0], rel=0.2)  # as a variance; qc.json keeps four digits
 
 
