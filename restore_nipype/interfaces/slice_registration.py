@@ -25,7 +25,7 @@ _CLEAR_ORDER = (
     "The order of the slices is not recorded. The head's motion shows it to be {}, …, which was used."
 )
 _UNCLEAR_ORDER = (
-    "The order of the slices is not recorded, and the head moved too little to show it. {}, … was used, and "
+    "The order of the slices is not recorded, and the head's motion does not settle it. {}, … was used, and "
     "spin history was not corrected."
 )
 

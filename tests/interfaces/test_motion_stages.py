@@ -1,6 +1,7 @@
 """The motion stages on files: frames, storage orders, the transforms file, and what they refuse."""
 
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -195,7 +196,9 @@ def test_unrecorded_axes_and_order_are_inferred_and_said():
     assert (facts["phase_encoding_axis"], facts["phase_encoding_source"]) == ("j", "inferred")
     assert "taken to be i" in facts["notes"][0]
     slices = SliceRegistration(in_file="bare.nii", in_transforms=volumes.transforms_file).run().outputs
-    assert "0, 2, 4, 6" in json.loads(Path(slices.record_file).read_text())["facts"]["notes"][0]
+    note = json.loads(Path(slices.record_file).read_text())["facts"]["notes"][0]
+    # The simulated volumes do not continue each other, so only the two passes show, not which came first.
+    assert re.search("does not settle it. (0, 2, 4, 6|1, 3, 5, 7|31, 29, 27, 25|30, 28, 26, 24),", note)
 
 
 def test_a_scan_with_too_little_left_is_called_so():
