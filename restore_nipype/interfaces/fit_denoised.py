@@ -56,14 +56,10 @@ class FitDenoised(VoxelwiseStage):
             chosen, method=chosen.method if chosen.method in ("ols", "wls") else "nlls", max_chi2=0.0
         )
         series = self._read_series()
-        scan, first = (
-            self._read_measurements(series),
-            read_on_grid(self.inputs.in_status, series.grid).astype(np.uint16),
-        )
-        sigma, scale = (
-            read_sigma(self.inputs.in_sigma, None, series),
-            read_error_scale(self._optional("in_error_scale"), series),
-        )
+        scan = self._read_measurements(series)
+        first = read_on_grid(self.inputs.in_status, series.grid).astype(np.uint16)
+        sigma = read_sigma(self.inputs.in_sigma, None, series)
+        scale = read_error_scale(self._optional("in_error_scale"), series)
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # the first fit has given them
             fit = fit_measurements(
                 scan,

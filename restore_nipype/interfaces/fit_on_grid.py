@@ -143,10 +143,8 @@ class FitOnGrid(MotionStage):
         def at_nearest(image: np.ndarray) -> np.ndarray:
             return np.asfortranarray(image.take(nearest) * in_view)
 
-        own_mask, rejected = (
-            read_mask(inputs.in_fitted_mask, own),
-            read_outliers(inputs.in_fitted_outliers, fitted),
-        )
+        own_mask = read_mask(inputs.in_fitted_mask, own)
+        rejected = read_outliers(inputs.in_fitted_outliers, fitted)
         assert rejected is not None
         mask = (carried(own_mask * np.float32(1)) >= 0.5) & at_nearest(own_mask)
         from_acquired = self._optional("in_resampled") == inputs.in_fitted

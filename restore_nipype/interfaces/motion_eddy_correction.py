@@ -88,10 +88,8 @@ class MotionEddyCorrection(MotionStage):
         )
         mask = self._mask(work, acquisition)
         self._warn_of_misleading(mask, work)
-        n_terms, is_inferred = (
-            TERMS_OF_MODEL[inputs.eddy] if inputs.refine else 0,
-            protocol.phase_source == "inferred",
-        )
+        n_terms = TERMS_OF_MODEL[inputs.eddy] if inputs.refine else 0
+        is_inferred = protocol.phase_source == "inferred"
         settled = True
         if inputs.refine:
             series = ModelledSeries(work.scan, mask, n_threads)

@@ -124,10 +124,8 @@ class QualityReport(Stage):
         for remark in assessment.remarks:
             warn(remark, "protocol")
         quality = quality.with_reasons(self._other_reasons(inputs))
-        change, was_fitted = (
-            assessment.metrics["gain_change"],
-            inputs.facts(IntensityFacts) == IntensityFacts(True),
-        )
+        change = assessment.metrics["gain_change"]
+        was_fitted = inputs.facts(IntensityFacts) == IntensityFacts(True)
         if inputs.metrics["gain_change"].level(change) != "good" and not was_fitted:
             warn(
                 f"The gain changes by {change:.0%} during the series, by drift or between runs, which biases "

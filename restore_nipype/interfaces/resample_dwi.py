@@ -102,10 +102,8 @@ class ResampleDWI(MotionStage):
             modelled, acquisition, outliers, findings.weights, cubic=self.inputs.interpolation == "cubic"
         )
         measured_share = self._write_volumes(folder, work, resampler, mask)
-        moved, sizes = (
-            head_motion(scan, mask, acquisition, series.grid.affine),
-            corrections(scan, mask, acquisition),
-        )
+        moved = head_motion(scan, mask, acquisition, series.grid.affine)
+        sizes = corrections(scan, mask, acquisition)
         write_confounds(self._new_output(folder, "confounds", ".tsv"), moved, findings, sizes)
         write_slices(self._new_output(folder, "slices", ".tsv"), moved, findings, times, scan.layout)
         return {

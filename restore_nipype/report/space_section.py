@@ -66,10 +66,8 @@ def space_section(dataset: Path, findings: Findings) -> dict[str, Any]:
 
 def space_sentences(dataset: Path, findings: Findings) -> list[str]:
     """Return the methods of the common space, from the records of what was done."""
-    template, done = (
-        Place.of_template(dataset),
-        [place for place, each in findings.items() if not each["reason"]],
-    )
+    template = Place.of_template(dataset)
+    done = [place for place, each in findings.items() if not each["reason"]]
     sets: Sequence[FileSet] = [
         FileSet(template, "template"),
         *(FileSet(place, "registration") for place in done[:1]),

@@ -60,10 +60,8 @@ def every_volume(viewer: Viewer, inputs: ReportInputs, assessment: Assessment) -
 def summary(viewer: Viewer, inputs: ReportInputs, assessment: Assessment, worst: int) -> dict[str, Any]:
     """FA runs from 0 to 1 in its picture, and the page brightens it. The volume is cut across its slices."""
     level, across = viewer.three_planes()[0], viewer.across(inputs.slice_axis)[0]
-    fa, volume = (
-        viewer.section(inputs.maps.fa, level),
-        viewer.section((inputs.raw or inputs.series).data[..., worst], across),
-    )
+    fa = viewer.section(inputs.maps.fa, level)
+    volume = viewer.section((inputs.raw or inputs.series).data[..., worst], across)
     frames = [
         viewer.panel(np.zeros(each.shape, np.uint8), cut) for each, cut in ((fa, level), (volume, across))
     ]

@@ -85,10 +85,8 @@ def estimate_gains(
     drift = _DRIFT * np.c_[time, time**2]
     weights = 1 / np.maximum(scatter / max(np.median(scatter[~is_b0]), MODEL_ERROR), 1)
     against = np.where(is_b0, SIGNIFICANT / 4, SIGNIFICANT / 2)  # runs nearly always begin at b=0
-    contrast, known = (
-        ~is_b0 / np.sum(~is_b0) - is_b0 / np.sum(is_b0),
-        steps[:, np.flatnonzero(begins_run)[1:]],
-    )
+    contrast = ~is_b0 / np.sum(~is_b0) - is_b0 / np.sum(is_b0)
+    known = steps[:, np.flatnonzero(begins_run)[1:]]
     found, nuisances = [], [_nuisance(gradients, size) for size in _ANISOTROPY]
     for nuisance, first in product(nuisances, (known, np.hstack([known, drift]))):
         effects, odds = first, 0.0
@@ -129,10 +127,8 @@ class _Posterior:
         terms = weights[:, None] * np.hstack([nuisance, effects])
         values, vectors = np.linalg.eigh(terms @ terms.T)
         self._rotate, self._prior = vectors.T * weights, effects @ effects.T
-        self._precisions, self._data = (
-            1 / (np.maximum(values, 0) + _NOISE[:, None] ** 2),
-            self._rotate @ levels,
-        )
+        self._precisions = 1 / (np.maximum(values, 0) + _NOISE[:, None] ** 2)
+        self._data = self._rotate @ levels
         self._evidence = (np.log(self._precisions).sum(1) - self._precisions @ self._data**2) / 2
         self._precision = softmax(self._evidence) @ self._precisions
         self.evidence = float(np.logaddexp.reduce(self._evidence))

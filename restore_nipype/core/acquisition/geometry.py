@@ -160,11 +160,9 @@ def field_at(
 
     ``pose`` takes the slice's indices to the head's, and ``axis`` is its phase-encoding one.
     """
-    (i, dx), (j, dy), (k, dz) = (
-        nearest(x, field.shape[0]),
-        nearest(y, field.shape[1]),
-        nearest(z, field.shape[2]),
-    )
+    i, dx = nearest(x, field.shape[0])
+    j, dy = nearest(y, field.shape[1])
+    k, dz = nearest(z, field.shape[2])
     at = ((i * field.shape[1] + j) * field.shape[2] + k) * 4
     a, b, c = gather(field, at + 1), gather(field, at + 2), gather(field, at + 3)
     u, v, w = (pose[0][1], pose[1][1], pose[2][1]) if axis == 1 else (pose[0][2], pose[1][2], pose[2][2])
@@ -218,11 +216,9 @@ def undo_susceptibility(
             last = max(n + shift, last + LEAST_STRETCH)
             store(places, n * WIDTH, last, WIDTH)
             store(stretches, n * WIDTH, stretch, WIDTH)
-        below, first, after = (
-            counting() + low * WIDTH,
-            load(places, low * WIDTH),
-            load(places, (low + 1) * WIDTH),
-        )
+        below = counting() + low * WIDTH
+        first = load(places, low * WIDTH)
+        after = load(places, (low + 1) * WIDTH)
         start, stop = max(int(least(first)), 0) * (low > 0), min(int(-least(-last)) + 1, length)
         for n in range(start, stop if high < length - 1 else length):
             for _step in range(length):

@@ -73,11 +73,9 @@ def _from_volume(
     result, field, axis = np.empty((4, count), np.float32), geometry.field, geometry.phase_axis
     pose, back, eddy = rows_of(geometry.from_head, 0), rows_of(geometry.to_head, 0), rows_of(geometry.eddy, 0)
     for start in range(0, count, WIDTH):
-        x, y, z = (
-            splines.row_of(indices, 0, start),
-            splines.row_of(indices, 1, start),
-            splines.row_of(indices, 2, start),
-        )
+        x = splines.row_of(indices, 0, start)
+        y = splines.row_of(indices, 1, start)
+        z = splines.row_of(indices, 2, start)
         depth, cost, left = apply(pose[0], x, y, z), floats(0), count - start
         row, column, gain = distorted(eddy, axis, depth, apply(pose[1], x, y, z), apply(pose[2], x, y, z))
         if len(field):
@@ -87,10 +85,8 @@ def _from_volume(
         value, variance = splines.cubic(source, depth, row, column, counting() < left)
         seen = in_view(depth, n_slices) & in_view(row, n_rows) & in_view(column, n_columns)
         s = integers(min(max(depth, 0), n_slices - 1))
-        upper, place = (
-            max(depth - floats(s), 0),
-            nearest(row, n_rows)[0] * n_columns + nearest(column, n_columns)[0],
-        )
+        upper = max(depth - floats(s), 0)
+        place = nearest(row, n_rows)[0] * n_columns + nearest(column, n_columns)[0]
         below = gather(precision, s * (n_rows * n_columns) + place)
         above = gather(precision, min(s + 1, n_slices - 1) * (n_rows * n_columns) + place)
         rejected = where(above == 0, upper, 0) + where(below == 0, 1 - upper, 0)

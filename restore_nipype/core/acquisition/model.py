@@ -123,10 +123,8 @@ class AcquisitionModel:
         """Return the model, less its field, for axes reordered and flipped by a (3, 3) signed permutation."""
         whole = np.eye(4)
         whole[:3, :3] = change
-        order, signs = (
-            slice(None, None, int(change[:, self.slice_axis].sum())),
-            change.sum(0)[self.phase_axes],
-        )
+        order = slice(None, None, int(change[:, self.slice_axis].sum()))
+        signs = change.sum(0)[self.phase_axes]
         return replace(
             self,
             runs=tuple(run.in_frame(whole, self.slice_axis) for run in self.runs),

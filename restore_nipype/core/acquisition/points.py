@@ -18,10 +18,8 @@ from restore_nipype.core.spatial import splines
 
 def head_indices(geometry: Geometry, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Return the (slice, row, column, 3) index in the head of each acquired voxel, and its Jacobian."""
-    undone, everywhere = (
-        np.zeros((shape[0], 2, *shape[1:]), np.float32),
-        np.zeros(geometry.field.shape[:3], np.int32),
-    )
+    undone = np.zeros((shape[0], 2, *shape[1:]), np.float32)
+    everywhere = np.zeros(geometry.field.shape[:3], np.int32)
     for index in range(shape[0] if len(geometry.field) else 0):
         along_lines = undo_susceptibility(geometry, index, everywhere, shape)
         undone[index] = np.nan_to_num(along_lines.swapaxes(1, geometry.phase_axis))
@@ -49,11 +47,9 @@ def _at_points(
     count, matrices = places.shape[1], geometry.from_head
     result = np.empty((2, count), np.float32)
     for start in range(0, count, WIDTH):
-        x, y, z = (
-            splines.row_of(places, 0, start),
-            splines.row_of(places, 1, start),
-            splines.row_of(places, 2, start),
-        )
+        x = splines.row_of(places, 0, start)
+        y = splines.row_of(places, 1, start)
+        z = splines.row_of(places, 2, start)
         total = coverage = squares = floats(0)
         for index in range(len(precision)):
             pose = rows_of(matrices, index)

@@ -115,10 +115,8 @@ def _write(sums: np.ndarray, plane: int, numbers: Lanes, is_residual: bool, resu
     total, weight = load(sums, at + _TOTAL * WIDTH), load(sums, at + _WEIGHT * WIDTH)
     share = 1 / max(weight, MIN_COVERAGE if is_residual else 1e-9)
     coverage = min(max(weight if is_residual else load(sums, at + _GOOD * WIDTH), 0), 1)
-    variance, rejected = (
-        share * share * load(sums, at + _SQUARES * WIDTH),
-        min(load(sums, at + _BAD * WIDTH), 1),
-    )
+    variance = share * share * load(sums, at + _SQUARES * WIDTH)
+    rejected = min(load(sums, at + _BAD * WIDTH), 1)
     rows, is_whole = (share * total, variance, coverage, rejected), not bits(numbers < 0)
     for row in range(4):
         if is_whole:
@@ -142,11 +140,9 @@ def _from_slices(
 ) -> np.ndarray:
     (n_planes, n_lines, width), reach = numbers.shape, 2 * geometry.slice_step
     result, sums = np.empty((4, count), np.float32), np.empty((n_planes, _KINDS, WIDTH), np.float32)
-    ends, lines, per_voxel = (
-        spans.reshape(-1, width),
-        numbers.reshape(-1, width),
-        floats(1 / geometry.slice_step),
-    )
+    ends = spans.reshape(-1, width)
+    lines = numbers.reshape(-1, width)
+    per_voxel = floats(1 / geometry.slice_step)
     for line in range(n_lines):
         for start in range(0, width, WIDTH):
             y, z, columns = floats(line), floats(counting() + start), counting() < width - start

@@ -58,10 +58,8 @@ class DistortionFit:
     def __init__(self, scan: np.ndarray, brain: np.ndarray, synthesis: Synthesis, aspect: np.ndarray) -> None:
         self._sources = [splines.spline_coefficients(image) for image in scan]
         self._brain, self._synthesis, self._aspect = brain.astype(np.float32), synthesis, aspect
-        self._frame, self._indices = (
-            HeadFrame(self._brain, aspect),
-            index_grid(list(map(np.arange, brain.shape))),
-        )
+        self._frame = HeadFrame(self._brain, aspect)
+        self._indices = index_grid(list(map(np.arange, brain.shape)))
         self._gains, self._weights = np.ones((2, *scan.shape), np.float32)
 
     def at_rest(self, axis: int) -> Warp:

@@ -49,9 +49,7 @@ Part = Literal["warm-up", "volumes", "slices", "outliers"]
 class Round(NamedTuple):
     """What is free in a round. Outliers are judged in every one."""
 
-    poses: Literal[
-        "held", "by volume", "by slice"
-    ]  # if they are free, so are eddy currents and shells' offsets
+    poses: Literal["held", "by volume", "by slice"]  # eddy currents and shells' offsets go with them
     anisotropy: float  # the share that predictions keep; misalignment and dropouts bend a stiff model less
     whole_series: bool = False  # the field, the receive field and spin history
 
@@ -60,10 +58,7 @@ STIFF, FREE = 0.01, 0.95
 # Each part's last round is repeated until it settles.
 SCHEDULE: dict[Part, tuple[Round, ...]] = {
     "volumes": (Round("by volume", STIFF), Round("by volume", FREE, True)),
-    "warm-up": (
-        Round("held", STIFF),
-        Round("held", FREE / 2),
-    ),  # stands in for an earlier stage's observations
+    "warm-up": (Round("held", STIFF), Round("held", FREE / 2)),  # without an earlier stage's observations
     "slices": (Round("by slice", FREE, True),),
     "outliers": (Round("held", FREE),),
 }
@@ -95,11 +90,8 @@ class Estimator:
         n_eddy_terms: int = 0,
         thresholds: Thresholds | None = None,
     ) -> None:
-        self.series, self.acquisition, self.detector = (
-            series,
-            acquisition,
-            OutlierDetector(series, thresholds),
-        )
+        self.series, self.acquisition = series, acquisition
+        self.detector = OutlierDetector(series, thresholds)
         self._terms, self._n_eddy_terms, self._is_rough = terms, n_eddy_terms, thresholds is None
         self._offset_errors = np.zeros(len(series.shells) - 1)
         self._model: SignalModel | None = None

@@ -22,10 +22,8 @@ def align_in_plane(
     scan: SliceStacks, mask: np.ndarray, start: AcquisitionModel, n_threads: int
 ) -> AcquisitionModel:
     """Follow the poses of ``start``. ``mask`` is the brain on ``scan.grid``."""
-    region, weighted = (
-        Region(mask, scan.grid, scan.blank()),
-        np.flatnonzero(~scan.gradients.is_b0).tolist(),
-    )
+    region = Region(mask, scan.grid, scan.blank())
+    weighted = np.flatnonzero(~scan.gradients.is_b0).tolist()
     mean, square = np.zeros((2, len(region)))
     for volume in weighted:
         values = interpolate(scan.acquired(volume, start), region, "linear").values.astype(float)

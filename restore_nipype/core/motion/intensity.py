@@ -150,9 +150,8 @@ def _slice_gains(
         own, left = shell.volumes, np.eye(len(shell.volumes)) - fit.hat
         others = fit.hat - np.diag(np.diag(fit.hat))
         residuals = np.diag(left)[:, None] * unexplained[own] + others @ _carried_over((new - then)[own], 1)
-        for index, prior in enumerate(
-            (errors[own].T / 2) ** 2
-        ):  # the rest of the error varies within a slice
+        priors = (errors[own].T / 2) ** 2  # the rest of the error varies within a slice
+        for index, prior in enumerate(priors):
             covariance = left * prior @ left.T + np.diag(noise[own, index])
             gains[own, index] = prior * (np.linalg.solve(covariance, residuals[:, index]) @ left)
     return np.exp(np.clip(gains, -2 * errors, 2 * errors))
@@ -215,10 +214,8 @@ def _likeliest(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     n_terms = len(POWERS)
     inverse = np.linalg.inv(matrix[:n_terms, :n_terms])
     cross = matrix[n_terms:, :n_terms] @ inverse
-    curvature, slope = (
-        matrix[n_terms:, n_terms:] - cross @ matrix[:n_terms, n_terms:],
-        vector[n_terms:] - cross @ vector[:n_terms],
-    )
+    curvature = matrix[n_terms:, n_terms:] - cross @ matrix[:n_terms, n_terms:]
+    slope = vector[n_terms:] - cross @ vector[:n_terms]
     shares = np.zeros(len(slope))
     if len(slope):
         places = np.linspace(0, len(slope) - 1, 8 * len(slope))

@@ -153,11 +153,9 @@ def _products(
     work = np.empty((2, size), np.float32)
     for index in range(len(image)):
         count, compared = sample_slice(target, geometry, image, index, stride, table), 0
-        measured, predicted, precision = (
-            table[MEASURED, :count],
-            table[PREDICTED, :count],
-            table[PRECISION, :count],
-        )
+        measured = table[MEASURED, :count]
+        predicted = table[PREDICTED, :count]
+        precision = table[PRECISION, :count]
         for n in range(count):
             compared += precision[n] > 0
         if compared * stride < FEWEST_VOXELS:

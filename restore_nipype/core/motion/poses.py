@@ -45,12 +45,10 @@ class _Volume:
     """One volume, to be compared with a prediction at other poses than the model's."""
 
     def __init__(self, series: ModelledSeries, acquisition: AcquisitionModel, volume: int) -> None:
-        self._scan, self._region, self._acquisition, self._volume = (
-            series.scan,
-            series.region,
-            acquisition,
-            volume,
-        )
+        self._scan = series.scan
+        self._region = series.region
+        self._acquisition = acquisition
+        self._volume = volume
         self._acquired, self.poses = series.acquired(volume, acquisition), acquisition.poses[volume]
         self._stride = int(np.clip(np.count_nonzero(series.region.registered) // SAMPLES, 1, 4))
 

@@ -33,10 +33,8 @@ def find_volumes(
     ``precise`` adds DIPY's registration of each volume to its shell's mean, with the rigid or affine
     ``model``, for when no refinement follows.
     """
-    size, grid = (
-        level_size(Image(scan.volume(scan.reference), scan.grid), FINE),
-        Voxels(np.ones(scan.shape, bool)),
-    )
+    size = level_size(Image(scan.volume(scan.reference), scan.grid), FINE)
+    grid = Voxels(np.ones(scan.shape, bool))
 
     size = size if precise else max(size, 2 * scan.spacing.min())  # refinement does the last voxel
 

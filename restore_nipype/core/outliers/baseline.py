@@ -44,11 +44,9 @@ def find_baseline_faults(
     """Judge the b=0 volumes. Slices that have to be imputed are replaced in the series."""
     series, volumes, shape = model.series, model.series.shells[0].volumes, acquisition.slice_gains.shape
     faults = BaselineFaults(np.ones(shape), np.full(shape, np.nan), *np.zeros((2, *shape), bool))
-    b0, weighted, brain = (
-        np.median(observations.values[volumes], 0),
-        model.fits[1].mean,
-        model.region.in_brain,
-    )
+    b0 = np.median(observations.values[volumes], 0)
+    weighted = model.fits[1].mean
+    brain = model.region.in_brain
     predicted = model.b0_from_weighted(b0)
     # Only tissue counts, as the prediction knows little of fluid; and evenly, as a fault must not choose.
     attenuation = weighted / np.maximum(predicted, 1e-30)

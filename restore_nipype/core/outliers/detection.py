@@ -59,11 +59,9 @@ class OutlierDetector:
     def outliers(self, volume: int, comparison: Comparison, acquisition: AcquisitionModel) -> np.ndarray:
         """Return the rejected (slice, row, column) voxels. Volumes may be judged at the same time."""
         (image, _, geometry), predicted, numbers, _ = comparison
-        shell, brain, found = (
-            self._series.shell_of[volume],
-            at_numbers(self._in_brain, numbers, 0.0) > 0,
-            self.findings,
-        )
+        shell = self._series.shell_of[volume]
+        brain = at_numbers(self._in_brain, numbers, 0.0) > 0
+        found = self.findings
         found.brain_voxels[volume] = counts = _counts(brain)
         outliers, shares, weights = np.zeros(image.shape, bool), np.zeros(len(image)), np.ones(len(image))
         if self._series.is_alone(volume):

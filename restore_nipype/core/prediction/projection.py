@@ -118,10 +118,8 @@ def project(target: Prediction, geometry: Geometry, image: np.ndarray) -> tuple[
     (n_slices, n_rows, n_columns), eddy, axis = image.shape, rows_of(geometry.eddy, 0), geometry.phase_axis
     lines = image.reshape(-1, n_columns)
     for index in range(n_slices):
-        undone, is_turned = (
-            undo_susceptibility(geometry, index, numbers, image.shape),
-            _is_turned(changes, index),
-        )
+        undone = undo_susceptibility(geometry, index, numbers, image.shape)
+        is_turned = _is_turned(changes, index)
         pose = rows_of(geometry.to_head, index)
         for row in range(n_rows):
             for start in range(0, n_columns, WIDTH):

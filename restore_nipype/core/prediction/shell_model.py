@@ -192,10 +192,8 @@ def _fit(
     size = len(ridge)
     normal, work = np.empty((size, size, _LANES), np.float32), np.empty((size + 2, _LANES), np.float32)
     solution = np.empty((size, _LANES), np.float32)
-    weights, signal = (
-        np.ones((len(volumes), _LANES), np.float32),
-        np.zeros((len(volumes), _LANES), np.float32),
-    )
+    weights = np.ones((len(volumes), _LANES), np.float32)
+    signal = np.zeros((len(volumes), _LANES), np.float32)
     for first in range(start, stop, _LANES):
         width = min(_LANES, stop - first)
         normal[:], solution[:] = 0, 0

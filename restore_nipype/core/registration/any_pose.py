@@ -29,10 +29,8 @@ def find_affine(target: Deformable, moving: Channels, brain: np.ndarray) -> Affi
 
     ``brain`` is a mask on the moving image, which gives its centre and size.
     """
-    (centre, radius), (middle, other) = (
-        head_of(Image(target.brain, target.fixed.grid)),
-        head_of(Image(brain, moving.grid)),
-    )
+    centre, radius = head_of(Image(target.brain, target.fixed.grid))
+    middle, other = head_of(Image(brain, moving.grid))
 
     def posed(linear: np.ndarray) -> Affine:
         matrix = np.eye(4)

@@ -139,10 +139,8 @@ class Level:
             np.einsum("nvc,nvc->nc", *pair) for pair in ((values, values), (guide, guide), (values, guide))
         ]
         mean, guide_mean, square, guide_square, product = self._in_windows(np.stack(sums, 1) / 8, seen)
-        variance, guide_variance = (
-            np.maximum(square - mean**2, 0),
-            np.maximum(guide_square - guide_mean**2, 0),
-        )
+        variance = np.maximum(square - mean**2, 0)
+        guide_variance = np.maximum(guide_square - guide_mean**2, 0)
         covariance = product - mean * guide_mean
         # Where the fixed image is flat, nothing tells the gain, and it is taken as 1.
         usual = _median(np.abs(variance + guide_variance - 2 * covariance), seen)

@@ -79,10 +79,8 @@ class Target:
         """Refine a transform from the fixed image's space to the moving one's, to this part of a voxel."""
         check_spaces(start.source, self._grid.space, "The fixed image")
         check_spaces(start.target, moving.grid.space, "The moving image")
-        source, matrix = (
-            splines.spline_coefficients(similarity.log_signal(self._prepared(moving.data))),
-            start.matrix,
-        )
+        source = splines.spline_coefficients(similarity.log_signal(self._prepared(moving.data)))
+        matrix = start.matrix
         predicted: np.ndarray | None = None
         stride, last = 1.0, np.zeros(6)
         for number in range(_MOST_STEPS):

@@ -85,10 +85,8 @@ class SpinHistory:
         signals = np.empty((*poses.shape[:2], *first.shape), np.float32)
         for volume, planes in enumerate(np.linalg.inv(poses)[:, :, across]):
             for index in np.argsort(ranks, kind="stable"):
-                plane, time = (
-                    planes[index],
-                    (volume + ranks[index] / (ranks.max() + 1)) * scenario.repetition_time,
-                )
+                plane = planes[index]
+                time = (volume + ranks[index] / (ranks.max() + 1)) * scenario.repetition_time
                 height = (index - (n_slices - 1) / 2) * thickness - plane[3]
                 height = (
                     height - plane[self._in_plane[0]] * first - plane[self._in_plane[1]] * second

@@ -71,8 +71,6 @@ def atlas_of(like: Scenario = BABY) -> tuple[Image, Image]:
     sizes = tuple(0.75 * size for size in like.voxel_sizes)
     shape = tuple(int(1.6 * n) for n in like.shape)
     scenario = replace(like, shape=shape, voxel_sizes=sizes, head_scale=1.2 * like.head_scale)  # type: ignore[arg-type]
-    tissue, grid = (
-        read_tissue(scenario, grid_points(shape, sizes)),
-        Grid.centred(shape, np.multiply(sizes, (-1, 1, 1))),
-    )
+    tissue = read_tissue(scenario, grid_points(shape, sizes))
+    grid = Grid.centred(shape, np.multiply(sizes, (-1, 1, 1)))
     return Image(tissue.s0.astype(np.float32), grid), Image(labels_of(tissue), grid)

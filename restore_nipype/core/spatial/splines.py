@@ -47,10 +47,8 @@ def _padded(image: np.ndarray) -> np.ndarray:
             for c in range(n_columns):
                 result[s, r, uint64(c + PAD)] = image[i, j, c]
             for c in range(PAD):
-                result[s, r, c], result[s, r, n_columns + PAD + c] = (
-                    image[i, j, 0],
-                    image[i, j, n_columns - 1],
-                )
+                result[s, r, c] = image[i, j, 0]
+                result[s, r, n_columns + PAD + c] = image[i, j, n_columns - 1]
     return result
 
 
@@ -189,12 +187,10 @@ def _next(starts: Lanes, waiting: Lanes) -> tuple[int, Lanes]:
 def cubic(image: np.ndarray, s: Lanes, r: Lanes, c: Lanes, wanted: Lanes) -> tuple[Lanes, Lanes]:
     """Return the spline in the ``wanted`` lanes, and its variance over that of a voxel."""
     (i, fs), (j, fr), (k, fc) = split(s, image.shape[0]), split(r, image.shape[1]), split(c, image.shape[2])
-    slices, rows, columns, plane = (
-        cubic_taps(fs),
-        cubic_taps(fr),
-        cubic_taps(fc),
-        image.shape[1] * image.shape[2],
-    )
+    slices = cubic_taps(fs)
+    rows = cubic_taps(fr)
+    columns = cubic_taps(fc)
+    plane = image.shape[1] * image.shape[2]
     starts, value = _starts(image, i - 1, j, k), floats(0)
     while bits(wanted):
         start, served = _next(starts, wanted)
@@ -209,12 +205,10 @@ def cubic(image: np.ndarray, s: Lanes, r: Lanes, c: Lanes, wanted: Lanes) -> tup
 def cubic_with_slopes(image: np.ndarray, s: Lanes, r: Lanes, c: Lanes, wanted: Lanes) -> Taps:
     """Return the spline in the ``wanted`` lanes, and its slope along each axis."""
     (i, fs), (j, fr), (k, fc) = split(s, image.shape[0]), split(r, image.shape[1]), split(c, image.shape[2])
-    slices, rows, columns, plane = (
-        cubic_taps(fs),
-        cubic_taps(fr),
-        cubic_taps(fc),
-        image.shape[1] * image.shape[2],
-    )
+    slices = cubic_taps(fs)
+    rows = cubic_taps(fr)
+    columns = cubic_taps(fc)
+    plane = image.shape[1] * image.shape[2]
     starts, across = _starts(image, i - 1, j, k), _slope_taps(fs)
     value = by_slice = by_row = by_column = floats(0)
     while bits(wanted):
@@ -251,11 +245,9 @@ def in_plane(
 def _sample(image: np.ndarray, places: np.ndarray) -> np.ndarray:
     values = np.empty(places.shape[1], np.float32)
     for start in range(0, len(values), WIDTH):
-        s, r, c, left = (
-            row_of(places, 0, start),
-            row_of(places, 1, start),
-            row_of(places, 2, start),
-            len(values) - start,
-        )
+        s = row_of(places, 0, start)
+        r = row_of(places, 1, start)
+        c = row_of(places, 2, start)
+        left = len(values) - start
         store(values, start, cubic(image, s, r, c, counting() < left)[0], left)
     return values

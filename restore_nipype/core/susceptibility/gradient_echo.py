@@ -87,10 +87,8 @@ def field_from_map(
         to_map = Target(corrected(to_map), "other", head).match(moving, to_map).transform
     field, (anatomy, seen) = on_head(smooth, to_map)[0], on_head(magnitude.data, to_map)
     # Registration cannot judge a displacement of the whole head, so neither may the comparison.
-    constant, known = (
-        np.full_like(field, np.median(field[head])),
-        seen & ndimage.binary_dilation(head, iterations=4),
-    )
+    constant = np.full_like(field, np.median(field[head]))
+    known = seen & ndimage.binary_dilation(head, iterations=4)
     before, after = (np.array([unwarped(b0, each), anatomy * seen]) for each in (constant, field))
     first, second = (local_agreement(pair[0], anatomy, known) for pair in (before, after))
     return FieldEstimate(field, before, after, (first, second), head & seen)

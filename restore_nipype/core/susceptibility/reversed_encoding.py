@@ -136,13 +136,11 @@ class _Problem:
         unit: float,
         is_free: np.ndarray | None,
     ) -> None:
-        self._images, self._spline, self._frame, self._unit, self._is_free = (
-            images,
-            spline,
-            frame,
-            unit,
-            is_free,
-        )
+        self._images = images
+        self._spline = spline
+        self._frame = frame
+        self._unit = unit
+        self._is_free = is_free
         self._grid, self._shape = index_grid(spline.places), [len(each) for each in spline.places]
         self._arms = np.vstack([self._grid[3:], frame.arms(self._grid)])
         self._sources = [

@@ -129,10 +129,8 @@ class SplineField:
             ]
 
         def normal(vector: np.ndarray) -> np.ndarray:
-            change, extra = (
-                vector[:size].reshape(current.shape).astype(np.float32),
-                vector[size:].astype(np.float32),
-            )
+            change = vector[:size].reshape(current.shape).astype(np.float32)
+            extra = vector[size:].astype(np.float32)
             value, slopes = self.sampled(change), {axis: self.sampled(change, axis) for axis in axes}
             images = [
                 term.value * value + sum(term.slopes[axis] * slopes[axis] for axis in term.slopes)

@@ -200,11 +200,9 @@ def solve(record: np.ndarray, state: FitState, chosen: np.ndarray, kind: int, to
     n, rows, pairs, scratch = scheme.n, scheme.rows, scheme.pairs, scheme.scratch
     points, unknowns = np.zeros((_FIELDS, n, WIDTH)), np.zeros((_GRADIENT + N_PARAMS, WIDTH))
     faintest, softness, is_busy = np.ones(WIDTH), np.ones(WIDTH), np.zeros(WIDTH)
-    places, steps, succeeded = (
-        np.zeros(WIDTH, np.intp),
-        np.zeros(WIDTH, np.intp),
-        np.zeros(len(chosen), np.bool_),
-    )
+    places = np.zeros(WIDTH, np.intp)
+    steps = np.zeros(WIDTH, np.intp)
+    succeeded = np.zeros(len(chosen), np.bool_)
     waiting, size = 0, values.shape[1] * n
     while waiting < len(chosen) or bits(_get(is_busy, 0) > 0):
         for lane in range(WIDTH):

@@ -168,10 +168,8 @@ class MotionStage(Stage):
             warn(f"{work.series.path}: {_STRIPPED}", "input")
 
     def _write_model(self, folder: Path, work: MotionData, acquisition: AcquisitionModel) -> None:
-        path, stored = (
-            self._new_output(folder, "transforms", ".json"),
-            _resized(acquisition.in_frame(work.scan.layout.matrix.T), work.to_acquired.inverse),
-        )
+        path = self._new_output(folder, "transforms", ".json")
+        stored = _resized(acquisition.in_frame(work.scan.layout.matrix.T), work.to_acquired.inverse)
         write_transforms(path, stored, work.series.grid, needs_field=work.field is not None)
         if work.field and acquisition.field is not None:
             field = work.field._replace(hertz=work.to_series(acquisition.field[..., 0]))

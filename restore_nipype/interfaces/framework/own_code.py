@@ -63,10 +63,8 @@ def tool_version(interface: BaseInterface) -> str | None:
 def code_sha256(interface: BaseInterface) -> str:
     given = interface.inputs.get_traitsfree()
     function = [*(getattr(interface, "imports", None) or []), textwrap.dedent(given.get("function_str", ""))]
-    parts, files = (
-        [interface_name(interface), *function],
-        {each for text in function for each in _imported(text)},
-    )
+    parts = [interface_name(interface), *function]
+    files = {each for text in function for each in _imported(text)}
     for kind in (kind for kind in type(interface).__mro__ if not _is_versioned(kind)):
         if source := _source_file(kind):
             files |= {source, *_files_of(kind.__module__.partition(".")[0])}

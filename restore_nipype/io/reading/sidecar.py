@@ -107,10 +107,8 @@ def parse_sidecar(path: Path, content: dict[str, Any], grid: Grid) -> Sidecar:
     counts = grid.shape if slice_axis is None else [grid.shape[slice_axis]]
     # Slice times say which slices are simultaneous, even where the last group is not full.
     multiband = keys.multiband(counts if times is None else [])
-    phase_axis, direction = (
-        keys.phase_axis(slice_axis),
-        encoding_keys(content).get("PhaseEncodingDirection", ""),
-    )
+    phase_axis = keys.phase_axis(slice_axis)
+    direction = encoding_keys(content).get("PhaseEncodingDirection", "")
     is_signed = phase_axis is not None and direction[:1] == _AXES[phase_axis]
     thickness, spacing = (positive(content, key) for key in ("SliceThickness", "SpacingBetweenSlices"))
     return Sidecar(

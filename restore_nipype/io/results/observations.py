@@ -45,10 +45,8 @@ def read_observations(
                     series, acquisition
                 ):
                     return None
-                values, weights = (
-                    stored["values"].astype(np.float32, copy=False),
-                    stored["trust"].astype(np.uint8, copy=False),
-                )
+                values = stored["values"].astype(np.float32, copy=False)
+                weights = stored["trust"].astype(np.uint8, copy=False)
         except (BadZipFile, KeyError, TypeError, ValueError, EOFError):
             values = weights = np.empty(0)
         if not values.shape == weights.shape == (len(series.scan), len(series.region)):

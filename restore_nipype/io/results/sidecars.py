@@ -150,10 +150,8 @@ def _model(records: Sequence[StageRecord]) -> Metadata:
 
 def _making(scan: ScanFacts) -> Metadata:
     """Return what made an image. Files go by their names alone, so that moving a study changes nothing."""
-    denoising, stored = (
-        find_facts(facts.DenoiseFacts, scan.records),
-        find_facts(facts.StoredFacts, scan.records),
-    )
+    denoising = find_facts(facts.DenoiseFacts, scan.records)
+    stored = find_facts(facts.StoredFacts, scan.records)
     return {
         "Pipeline": {
             "Name": "restore-nipype",
