@@ -31,7 +31,8 @@ def expected_errors(inputs: ReportInputs) -> dict[str, float]:
     sample = tuple(places[:: -(-len(places) // _VOXELS)].T)
     signals = inputs.series.data[sample][:, inputs.fitted]
     attenuation = np.median(md[sample]) * gradients.bvals[~gradients.is_b0].mean()
-    found = {"md_bias_error": gain_error(signals, gradients) / attenuation}
+    gains = (inputs.confounds or {}).get("gain", np.ones(len(inputs.series.gradients)))[inputs.fitted]
+    found = {"md_bias_error": gain_error(signals, gradients, np.where(gains > 0, gains, 1)) / attenuation}
     if inputs.sigma is None or not {"fa_sd", "md_sd"} <= bars.keys() or not inputs.sigma[sample].any():
         return found
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the real fit has given them

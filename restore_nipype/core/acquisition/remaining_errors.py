@@ -26,11 +26,16 @@ _MISPLACED, _UNWARPED = 0.09, 0.2
 _USUAL_SCATTER = 0.025
 
 
-def gain_error(signals: np.ndarray, gradients: Gradients) -> float:
-    """Return the expected error of the log attenuation that gains leave, from (voxels, volumes) of brain."""
+def gain_error(signals: np.ndarray, gradients: Gradients, applied: np.ndarray | float = 1.0) -> float:
+    """Return the expected error of the log attenuation that gains leave, from (voxels, volumes) of brain.
+
+    The (volumes,) gains ``applied`` are put back first. A series from which a drift was fitted and removed
+    looks steady, however poorly that drift was known.
+    """
     levels = np.log(np.maximum(np.nan_to_num(signals, posinf=0, neginf=0).mean(0, dtype=float), 1e-30))
-    found, is_b0 = estimate_gains(levels, gradients, np.arange(len(levels)) == 0), gradients.is_b0
-    return float(np.hypot(found.error, np.log(found.values[~is_b0].mean() / found.values[is_b0].mean())))
+    found = estimate_gains(levels + np.log(applied), gradients, np.arange(len(levels)) == 0)
+    left, is_b0 = found.values / applied, gradients.is_b0
+    return float(np.hypot(found.error, np.log(left[~is_b0].mean() / left[is_b0].mean())))
 
 
 def add_remaining_errors(fit: TensorFit, scan: Measurements, spacing: Iterable[float] = (1, 1, 1)) -> None:

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from restore_nipype import fit_tensor
 from restore_nipype.core.acquisition.gains import estimate_gains
-from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
+from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors, gain_error
 from restore_nipype.core.simulation import protocol
 from restore_nipype.core.tensor.arrays import check_measurements
 
@@ -67,3 +67,16 @@ def test_the_error_of_the_gains_is_that_of_drifts_drawn_from_their_prior():
         found = estimate_gains(levels, gradients, np.arange(16) == 0)
         scores.append((np.log(found.values) - logs)[1:].mean() / found.error)
     assert np.std(scores) == pytest.approx(1, abs=0.25)
+
+
+def test_a_drift_that_was_removed_keeps_the_error_with_which_it_was_found():
+    rng, gradients, misses = np.random.default_rng(0), protocol(15, n_b0=1), []
+    time = np.linspace(-0.5, 0.5, len(gradients))
+    for _ in range(150):
+        drift = np.c_[time, time**2] @ rng.normal(0, 0.05, 2)
+        levels = drift + rng.normal(0, 0.004, len(time)) - MD * gradients.bvals
+        gains = estimate_gains(levels, gradients, np.arange(len(time)) == 0).values
+        left = drift - np.log(gains)
+        expected = gain_error(np.exp(levels)[None] / gains, gradients, gains)
+        misses.append((left[1:].mean() - left[0]) / expected)
+    assert np.mean(np.abs(misses) < 1.96) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(misses))
