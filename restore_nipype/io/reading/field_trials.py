@@ -79,8 +79,9 @@ def _of_pair(plan: FieldPlan, sources: FieldSources, runs: Sequence[JoinedRun]) 
     if len(axes) == 1 and (mismatch := line_sum_mismatch(estimate.before, *axes)) > _SHADING:
         doubts.append(
             f"{other}: its sums along the phase axis differ by {mismatch:.0%} from those of {own} of the "
-            "series, which no field can cause. The two differ in shading (was only one normalised?) or "
-            "contrast, and the field has taken that up. Give a pair that was made alike."
+            "series, which no field can cause. The two differ in contrast or shading (was only one "
+            "normalised, or did the head move far?), and the field has taken that up. Give a pair that was "
+            "made alike."
         )
     doubts += [
         f"{each.path}: its ShimSetting is not that of the series, so the two lay in different fields, "
