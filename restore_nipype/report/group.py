@@ -17,9 +17,10 @@ from restore_nipype.report import charts
 from restore_nipype.report.group_contrasts import ContrastScan, contrasts
 from restore_nipype.report.markup import write_html
 from restore_nipype.report.methods import MethodsText
+from restore_nipype.report.metric import Metric
 from restore_nipype.report.qc import Quality, read_qc
 from restore_nipype.report.summary import read_summary
-from restore_nipype.report.verdict import LEVELS, METRICS, Metric
+from restore_nipype.report.verdict import LEVELS, METRICS
 
 _FEWEST_SCANS = 5  # to say what is usual
 _UNUSUAL = 3.5  # robust standard deviations from the median

@@ -9,7 +9,8 @@ from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.series import Series
 from restore_nipype.io.results.facts import FitFacts, find_facts
 from restore_nipype.io.results.records import StageRecord
-from restore_nipype.report.verdict import METRICS, Metric
+from restore_nipype.report.metric import Metric
+from restore_nipype.report.verdict import METRICS
 
 Table = dict[str, np.ndarray]
 _Kind = TypeVar("_Kind")
@@ -42,9 +43,7 @@ class ReportInputs:
     records: tuple[StageRecord, ...] = ()
     own_warnings: dict[str, str] = field(default_factory=dict)  # those of the report, which has no record yet
     template: str = ""
-    rejected: np.ndarray | None = (
-        None  # how many of a voxel's measurements reached the fit, and were rejected
-    )
+    rejected: np.ndarray | None = None  # how many of a voxel's measurements the fit rejected
     metrics: dict[str, Metric] = field(default_factory=METRICS.copy)  # with the thresholds in force
 
     @property

@@ -20,11 +20,15 @@ def general_tests(inputs: ReportInputs) -> dict[str, Finding]:
     signals = table.tissue_signals(series.data, series.gradients, inner)[:, inputs.fitted]
     fitted = series.gradients[inputs.fitted]
     clear = slices.off_midline(mask, axis, series.grid.affine)
+    sigma = 0.0 if inputs.sigma is None else float(np.median(inputs.sigma[mask]))
+    volumes = np.flatnonzero(inputs.fitted & ~raw.gradients.is_b0)
+    some = np.array([raw.data[..., volume][mask] for volume in volumes[:: -(-len(volumes) // 3)]])
     findings = {
         "table_misfit": table.table_misfit(signals, fitted),
         "slice_stripes": slices.slice_stripes(*means, inner, axis, clear),
         "slice_ripple": slices.slice_ripple(*means, inner, axis, clear),
         "clipped_share": air.clipped_share(raw.data, mask),
+        "rounding_share": air.rounding_share(some, sigma),
     }
     is_computed = inputs.facts(MaskFacts) == MaskFacts("computed")
     if not is_computed and mask.sum() * sizes.prod() / 1000 < _SMALLEST_BRAIN:
@@ -32,10 +36,8 @@ def general_tests(inputs: ReportInputs) -> dict[str, Finding]:
     # The user's mask may be of the white matter alone, and the tests are of the head.
     brain = mask if is_computed else mask | brain_mask(*means, sizes)
     noise = air.measure_air(raw.data, raw.gradients, air.beyond_the_head(brain, sizes))
-    sigma = 0.0 if inputs.sigma is None else float(np.median(inputs.sigma[mask]))
     floor = max(sigma * np.sqrt(np.pi / 2), noise.level if noise else 0)
     ghosts = [air.ghost_share(image, brain, axis) for image in raw_means]
-    volumes = np.flatnonzero(inputs.fitted & ~raw.gradients.is_b0)
     weighted = np.mean([raw.data[..., volume][inner] for volume in volumes], axis=0)
     findings |= {
         "shell_mismatch": table.shell_mismatch(signals, fitted),

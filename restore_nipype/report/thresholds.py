@@ -7,7 +7,8 @@ from dataclasses import replace
 from difflib import get_close_matches
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.report.verdict import METRICS, Metric
+from restore_nipype.report.metric import Metric
+from restore_nipype.report.verdict import METRICS
 
 _RULE = re.compile(r"\s*(\w+)\s*([<>])\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|none)\s*")
 

@@ -102,6 +102,16 @@ def test_clipping_is_found_with_its_share(series, still_scan):
     assert found["clipped_share"] == pytest.approx(0.1, abs=0.005)
 
 
+@pytest.mark.parametrize(("step", "level"), [(0.1, "good"), (1, "good"), (2.5, "check"), (4, "check")])
+def test_rounding_is_found_with_the_error_that_it_makes(series, still_scan, step, level):
+    mask, sigma = still_scan.brain, 20.0
+    data = np.round(series.data / (step * sigma)) * (step * sigma)
+    inputs = ReportInputs(replace(series, data=data), mask, None, 2, sigma=np.full(mask.shape, sigma))
+    found = general_tests(inputs)["rounding_share"].value
+    assert found == pytest.approx((data - series.data)[mask].std() / sigma, rel=0.02)
+    assert METRICS["rounding_share"].level(found) == level
+
+
 @pytest.mark.parametrize("key", [lambda k: k % 2, lambda k: k % 3, lambda k: {15: 18, 18: 15}.get(k, k)])
 def test_slices_in_another_order_are_found(series, key):
     assert "slice_detour" in failed(series, data=series.data[:, :, sorted(range(32), key=key)])

@@ -1,4 +1,4 @@
-"""The air holds only noise, and the stored values are the signal: no ghost, no offset and no ceiling.
+"""The air holds only noise, and the stored values are the signal: no ghost, offset, ceiling or steps.
 
 These read the series as it was acquired, (X, Y, Z, V), with a boolean (X, Y, Z) ``mask`` of the brain.
 """
@@ -123,4 +123,20 @@ def clipped_share(data: np.ndarray, mask: np.ndarray) -> Finding:
         float(clipped.mean()),
         "The gain was too high, or the export's range too small, so diffusivities are too low there. Export "
         "the scan again.",
+    )
+
+
+def rounding_share(signals: np.ndarray, sigma: float) -> Finding:
+    """Return the standard deviation of the rounding in (volumes, n) stored values, over sigma.
+
+    Sigma takes in a fine rounding, so the fit looks sound. A coarse one also hides the noise.
+    """
+    levels = (np.unique(values[np.isfinite(values)]) for values in signals)
+    steps = [np.median(np.diff(each)) for each in levels if len(each) > 1]
+    if not steps or not sigma > 0:
+        return Finding()
+    return Finding(
+        float(np.median(steps) / np.sqrt(12) / sigma),
+        "The gain was too low, or the export had too few levels, so FA and its error bars may be wrong. "
+        "Export the scan again, with 16 bits.",
     )
