@@ -20,6 +20,9 @@ _BANDS = ((0.45, 0.62), (0.7, 0.88), (1.12, 1.35))  # of a cutoff: two below it,
 # At a cutoff the power falls this many times as steeply as before it. Smoothing gives no such step.
 _STEP = 4.0
 _NEGLIGIBLE = 0.05  # of the power before the step
+# Of a voxel's usual departure from its shell's mean. Cropping an acquired matrix takes 0.2 to 0.6, and
+# cropping a filled one 0.1 at SNR 7, as the magnitude of noise spreads beyond the cutoff.
+_MOST_LOST = 0.15
 
 
 def acquired_grid(data: np.ndarray, gradients: Gradients, grid: Grid, axes: Iterable[int] = range(3)) -> Grid:
@@ -29,7 +32,10 @@ def acquired_grid(data: np.ndarray, gradients: Gradients, grid: Grid, axes: Iter
     """
     shape, shell = list(grid.shape), max(gradients.shells(), key=len)
     for axis in axes:
-        shape[axis] = _filled_size(_spectrum(data, shell[:: -(-len(shell) // _VOLUMES)], axis), shape[axis])
+        values, inside = _lines(data, shell[:: -(-len(shell) // _VOLUMES)], axis)
+        size = _filled_size(_spectrum(values, inside), shape[axis])
+        if size < shape[axis] and _loses_little(values, inside, size):
+            shape[axis] = size
     if np.count_nonzero(np.subtract(shape, grid.shape)) < 2:  # partial Fourier thins out one axis
         return grid
     scale = np.divide(grid.shape, shape)
@@ -38,17 +44,36 @@ def acquired_grid(data: np.ndarray, gradients: Gradients, grid: Grid, axes: Iter
     return replace(grid, shape=tuple(shape), affine=grid.affine @ change)
 
 
-def _spectrum(data: np.ndarray, volumes: np.ndarray, axis: int) -> np.ndarray:
-    """Return the power of what varies between volumes. Air is left out: its rectified noise has no cutoff."""
+def _lines(data: np.ndarray, volumes: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return (volumes, rows, columns, n) lines along an axis, and which of their voxels are in the head.
+
+    Air must be left out: its rectified noise has no cutoff.
+    """
     lines = np.moveaxis(data, axis, 2)
     # Lines placed evenly about the middle are the same ones in any storage order.
     halves = [(n, np.linspace(n // 6, (n - 1) // 2, _LINES // 2).astype(int)) for n in lines.shape[:2]]
     rows, columns = (np.union1d(half, n - 1 - half) for n, half in halves)
     values = np.array([lines[..., volume][np.ix_(rows, columns)] for volume in volumes], float)
-    mean, reach = values.mean(0), values.shape[-1] // 32 + 1
-    inside = ndimage.minimum_filter1d(mean > mean.mean(), 2 * reach + 1, mode="constant")
-    window = ndimage.gaussian_filter1d(inside * 1.0, reach, mode="constant")
-    return (np.abs(np.fft.rfft((values - mean) * window)) ** 2).mean((0, 1, 2))
+    mean = values.mean(0)
+    return values, ndimage.minimum_filter1d(mean > mean.mean(), 2 * _margin(mean) + 1, mode="constant")
+
+
+def _margin(lines: np.ndarray) -> int:
+    return int(lines.shape[-1] // 32 + 1)
+
+
+def _spectrum(values: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Return the power of what varies between volumes."""
+    window = ndimage.gaussian_filter1d(inside * 1.0, _margin(inside), mode="constant")
+    return (np.abs(np.fft.rfft((values - values.mean(0)) * window)) ** 2).mean((0, 1, 2))
+
+
+def _loses_little(values: np.ndarray, inside: np.ndarray, size: int) -> bool:
+    """Try the crop. Spikes in k-space make steps in the spectrum too, with anatomy beyond them."""
+    stored = values.shape[-1]
+    lost = values - values @ (_fourier(size, stored) @ _fourier(stored, size)).T
+    lost, usual = (np.median(np.abs(each[:, inside])) for each in (lost, values - values.mean(0)))
+    return bool(lost < _MOST_LOST * usual)
 
 
 def _filled_size(power: np.ndarray, size: int) -> int:

@@ -54,6 +54,17 @@ def test_other_images_are_left_alone(still_scan, make):
     assert acquired_grid(data, still_scan.gradients, grid := grid_of(data)) is grid
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_spikes_in_k_space_do_not_pass_for_a_cutoff(still_scan, seed):
+    """Waves of every frequency up to 0.6 of the Nyquist frequency, and none above, make the same step."""
+    rng, data = np.random.default_rng(seed), still_scan.data.copy()
+    i, j = np.indices(data.shape[:2])
+    for index, volume in np.argwhere(rng.random(data.shape[2:]) < 0.3):
+        along_i, along_j = rng.uniform(-0.3, 0.3, 2)
+        data[..., index, volume] += 10 * still_scan.sigma * np.cos(2 * np.pi * (along_i * i + along_j * j))
+    assert acquired_grid(data, still_scan.gradients, grid := grid_of(data)) is grid
+
+
 def test_real_scans_with_filters_and_partial_fourier_are_left_alone(shared):
     for name in ("canon-ax", "prisma-2axis", "siemens-sag-ap", "xa30-b2500-ap"):
         assert not read_series(shared / "data" / name / "dwi.nii.gz").to_acquired()
