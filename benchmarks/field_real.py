@@ -23,13 +23,14 @@ from restore_nipype.core.tensor.options import FitOptions
 from restore_nipype.interfaces import EstimateFieldmap
 from restore_nipype.io.reading.images import read_image
 from restore_nipype.io.reading.series import read_series
+from restore_nipype.report.qc import read_qc
 
 SESSION = SHARED / "sessions" / "xa30"
 
 
 def main(folder):
     runs, (phases,) = sorted(SESSION.glob("*/dwi/*.nii.gz")), SESSION.glob("*/fmap/*phasediff.nii.gz")
-    row("Field", "Seconds", "Agreement")
+    row("Field", "Seconds", "Verdict", "Agreement")
     for method in ("none", "pepolar", "fieldmap"):
         seconds, _ = command(
             "bids",
@@ -44,11 +45,18 @@ def main(folder):
         row(
             method,
             f"{seconds:.1f}",
+            verdict(folder / method / "sub-01/dwi/sub-01"),
             json.loads(python("-B", SHARED / "yardstick" / "agreement.py", series)[0]),
         )
 
     compare(folder, runs[0], [runs[1], phases])
     by_anatomy(folder)
+
+
+def verdict(stem):
+    quality = read_qc(f"{stem}_qc.json")
+    figures = (f"{name} {quality.figures[name]:.2f}" for name in ("md_error", "md_excess"))
+    return f"{quality.verdict} ({', '.join(figures)})"
 
 
 def by_anatomy(folder):
@@ -63,6 +71,7 @@ def by_anatomy(folder):
         true, found = (
             read_image(f"{stem}_desc-preproc_fieldmap.nii.gz")[0][brain] for stem in (pair, anatomy)
         )
+        print(f"{run}: {verdict(pair)} with the pair's field, and {verdict(anatomy)} with the T1w's.")
         print(f"{run}: the T1w leaves {np.std(found - true) / true.std():.2f} of the pair's field.")
 
 

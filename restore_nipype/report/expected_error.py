@@ -10,6 +10,7 @@ from restore_nipype.core.checks import living_head
 from restore_nipype.core.errors import DataWarning
 from restore_nipype.io.results.facts import FitFacts
 from restore_nipype.report.inputs import ReportInputs
+from restore_nipype.report.verdict import FINE_MD
 
 _VOXELS = 10_000
 _TISSUE = 2.1e-3  # mm²/s; a preterm baby's white matter reaches 1.9e-3, and above this a voxel is much fluid
@@ -18,9 +19,9 @@ _WIDEST = 4.0  # times the error of noise alone; a few voxels with no direction 
 
 
 def expected_errors(inputs: ReportInputs) -> dict[str, float]:
-    """Return the QC metrics ``fa_error``, ``md_error`` and ``md_bias_error``, as far as they are known.
+    """Return those of ``fa_error``, ``md_error``, ``md_excess`` and ``md_bias_error`` that can be known.
 
-    The first two compare the error bars in tissue with those of a fit that had every measurement, unmoved.
+    The first three compare the error bars in tissue with those of a fit that had every measurement, unmoved.
     They are taken before denoising, which narrows the bars but brings back no detail that was lost.
     """
     md, bars = (inputs.measured_maps or inputs.maps).md, inputs.measured_error_bars or inputs.error_bars
@@ -52,7 +53,21 @@ def expected_errors(inputs: ReportInputs) -> dict[str, float]:
         if (known := (least > 0) & (actual > 0)).any():
             ratios = np.minimum(actual[known] / least[known], _WIDEST)
             found[f"{name}_error"] = float(np.sqrt(np.mean(ratios**2) * (1 + misfit**2)))
+            if name == "md":
+                found["md_excess"] = _excess(
+                    actual[known] * np.hypot(1, misfit), least[known], md[sample][known]
+                )
     return found
+
+
+def _excess(actual: np.ndarray, least: np.ndarray, md: np.ndarray) -> float:
+    """Return the error that (voxels,) of MD have beyond their noise, over that noise or `FINE_MD`.
+
+    Errors of position and of the b=0 signal do not shrink with the noise. By a ratio to noise alone, the
+    quieter of two scans would be the worse, although its map is the better.
+    """
+    shares = (actual**2 - least**2) / np.maximum(least, FINE_MD * md) ** 2
+    return float(np.sqrt(max(np.minimum(shares, _WIDEST**2 - 1).mean(), 0)))
 
 
 def _misfit_in_sigma(inputs: ReportInputs, weighted: np.ndarray, sigma: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from restore_nipype.core.tensor.shell_choice import POOR_CONDITION
 from restore_nipype.report.metric import Metric
 
 LEVELS = ("good", "check", "unusable")
-
+FINE_MD = 0.03  # of MD: about what noise leaves in an adult's voxel at an SNR of 30, with 3 + 30 volumes
 
 _SHARE, _COUNT, _MM = "{:.1%}", "{:.0f}", "{:.2f} mm"
 METRICS = {
@@ -20,13 +20,14 @@ METRICS = {
         concern="Motion and lost measurements leave FA with {} times the error of noise alone",
         slack=0.05,
     ),
-    "md_error": Metric(
-        "MD error",
-        "The same for MD",
+    "md_error": Metric("MD error", "The same for MD", "{:.2f}", slack=0.1),
+    "md_excess": Metric(
+        "MD excess",
+        f"The part of MD's error that is not noise, over the larger of the noise and {FINE_MD:.0%} of MD",
         "{:.2f}",
-        check=2,  # where noise is low, sound corrections reach 1.6
-        concern="What could not be corrected leaves MD with {} times the error of noise alone",
-        slack=0.1,
+        check=1.7,  # the whole error is then twice that of noise
+        concern="What could not be corrected adds {} times as much to MD's error as a scan's noise does",
+        slack=0.15,
     ),
     "md_bias_error": Metric(
         "MD bias",

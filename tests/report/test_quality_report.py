@@ -196,6 +196,22 @@ def test_what_is_left_of_spin_history_counts_as_error(report, still_inputs, moti
     assert excess[1] == pytest.approx(100 * excess[0], rel=0.2)  # as a variance; qc.json keeps four digits
 
 
+@pytest.mark.parametrize(("added", "flagged"), [(0.025, []), (0.08, ["md_excess"])])
+def test_a_quiet_scan_is_judged_by_the_size_of_its_error_of_md(
+    still_scan, fitted, report, tmp_path, added, flagged
+):
+    inputs = fitted(simulate(replace(still_scan.scenario, snr=150)))
+    bars, md = (
+        nib.load(inputs["in_md_sd"]),
+        nib.load(inputs["in_tensor"]).get_fdata()[..., [0, 3, 5]].mean(-1),
+    )
+    nib.save(nib.Nifti1Image(np.hypot(bars.get_fdata(), added * md), bars.affine), tmp_path / "wider.nii")
+    quality = read_qc(report(**inputs | {"in_md_sd": tmp_path / "wider.nii"}).qc_file)
+    assert quality.figures["md_error"] > 2
+    assert quality.figures["md_excess"] == pytest.approx(added / 0.03, rel=0.05)
+    assert [reason["figure"] for reason in quality.reasons] == flagged
+
+
 def test_the_worst_metric_decides_and_a_threshold_itself_passes():
     unknown = dict.fromkeys(METRICS)
     assert judge(unknown | {"lost_share": 0.20, "snr_b0": 10}) == ("good", [])
