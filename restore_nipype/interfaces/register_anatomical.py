@@ -73,7 +73,7 @@ class RegisterAnatomical(MotionStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 1
+    _algorithm_version = 2
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

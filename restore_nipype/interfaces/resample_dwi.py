@@ -72,7 +72,7 @@ class ResampleDWI(MotionStage):
 
     input_spec = ResampleInputs
     output_spec = _Outputs
-    _algorithm_version = 6
+    _algorithm_version = 7
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

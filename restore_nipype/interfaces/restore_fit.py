@@ -103,7 +103,7 @@ class RestoreFit(VoxelwiseStage):
 
     input_spec = FitInputs
     output_spec = _Outputs
-    _algorithm_version = 3
+    _algorithm_version = 4
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

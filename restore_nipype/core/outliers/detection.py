@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from restore_nipype.core.acquisition.geometry import STILL
 from restore_nipype.core.acquisition.model import AcquisitionModel
@@ -10,14 +11,14 @@ from restore_nipype.core.acquisition.spin_history import spin_history_error
 from restore_nipype.core.outliers.dropout import THRESHOLD, GainSpread, dropouts, gain_weights, slice_gains
 from restore_nipype.core.outliers.patches import dark_patches, usual_loss
 from restore_nipype.core.outliers.results import SliceOutliers
-from restore_nipype.core.parallel import kernel
+from restore_nipype.core.parallel import kernel, thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.prediction.signal_model import Comparison, SignalModel
 from restore_nipype.core.spatial.region import at_numbers
 
-# A partial dropout rings through the whole slice. One that fits this much worse than usual is weighed down,
+# Spikes and partial dropouts ring through a slice. One that fits this much worse than usual is weighed down,
 _NOISIER = 1.1
-LEAST_LEFT = 0.4  # and it is rejected whole if it has patches, and the rest counts for so little.
+LEAST_LEFT = 0.4  # and it is rejected whole if what is left counts for so little.
 
 
 class Thresholds(NamedTuple):
@@ -40,7 +41,6 @@ class OutlierDetector:
         self.findings = SliceOutliers.none(len(series.scan), series.scan.shape[0])
         self.rejected_b0: np.ndarray | None = None
         self._in_brain = series.region.in_brain.astype(np.float32)
-        self._misfits = np.full(self.findings.gains.shape, np.inf)
 
     def learn(self, model: SignalModel, observations: Observations) -> None:
         """Take in a new fit to observations, and the spread of what has been judged so far."""
@@ -49,12 +49,26 @@ class OutlierDetector:
         self._spreads = [GainSpread.of(self.findings.gains[volumes]) for volumes in shells]
         self._spin_errors = spin_history_error(model.fitted_with, region, self._series.scan.spacing[0])
         if self._thresholds:
-            self._usual_misfits = [np.median(self._misfits[volumes], 0) for volumes in shells]
+            self._usual_misfits = [self._misfits(model, volumes) for volumes in shells]
             self._snr = [
                 np.median((fit.mean * np.sqrt(fit.precision))[region.in_brain]) for fit in model.fits
             ]
             # Flowing CSF makes b=0 volumes differ locally, and they are too few to tell which is right.
             self._usual_losses = [None, *(usual_loss(model, observations, volumes) for volumes in shells[1:])]
+
+    def _misfits(self, model: SignalModel, volumes: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the usual misfit of these volumes' slices, and each slice's median over that.
+
+        They are taken anew with each model, as the precision rises once gross outliers are left out.
+        """
+
+        def misfit(volume: int) -> np.ndarray:
+            comparison = model.compare(volume, model.fitted_with)
+            return misfits(comparison, at_numbers(self._in_brain, comparison.numbers, 0.0) > 0)
+
+        found = np.array(thread_map(misfit, volumes, self._series.n_threads))
+        usual = float(np.median(found[found > 0])) if found.any() else np.inf
+        return usual, np.median(found, 0) / usual
 
     def outliers(self, volume: int, comparison: Comparison, acquisition: AcquisitionModel) -> np.ndarray:
         """Return the rejected (slice, row, column) voxels. Volumes may be judged at the same time."""
@@ -79,16 +93,15 @@ class OutlierDetector:
                     ~dropped,
                 )
             shares = _counts(outliers & brain) / np.maximum(counts, 1)
-            self._misfits[volume] = misfits(comparison, brain & ~outliers)
-            typical = self._usual_misfits[shell]
-            if np.isinf(typical).all():  # before the other volumes were judged, its own slices must tell
-                typical = np.quantile(
-                    self._misfits[volume], 0.5, weights=counts + 1e-9, method="inverted_cdf"
-                )
-            misfit = self._misfits[volume] / np.maximum(typical, 1e-9)
+            usual, of_others = self._usual_misfits[shell]
+            misfit = misfits(comparison, brain & ~outliers) / usual
             if shell or geometry.motion_within(image.shape) > STILL:
                 weights /= np.where(misfit > _NOISIER + 3 / np.sqrt(counts + 1), misfit**2, 1)
-            dropped |= (shares * counts > np.sqrt(counts)) & ((1 - shares) * weights < LEAST_LEFT)
+            # A spike stands alone. Crossing fibres span slices, and a spoiled prediction spans volumes.
+            around = ndimage.minimum_filter(np.where(dropped, 1, weights), footprint=[1, 0, 1], mode="mirror")
+            around = np.minimum(around, 1 / np.maximum(of_others, 1) ** 2)
+            has_patches = shares * counts > np.sqrt(counts)
+            dropped |= (1 - shares) * weights < LEAST_LEFT * np.where(has_patches, 1, around)
             weights = np.minimum(weights, 1 / (1 + (self._spin_errors[volume] * self._snr[shell]) ** 2))
         if not shell and self.rejected_b0 is not None:
             dropped = self.rejected_b0[volume]

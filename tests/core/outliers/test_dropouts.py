@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from restore_nipype.core.motion.estimator import Estimator
 from restore_nipype.core.motion.stages import replace_outliers
 from restore_nipype.core.outliers.detection import Thresholds
 from restore_nipype.core.outliers.restore_unresampled import replace_by_restore
@@ -109,3 +110,44 @@ def test_a_spike_at_b0_is_rejected_and_its_sound_twin_kept(case, spiked, cycles)
     assert np.argwhere(repair.findings.dropped).tolist() == [[spiked, 21]]
     errors = [np.abs(each[spiked, 21] - made.scan.data[spiked, 21]).mean() for each in (repair.data, data)]
     assert errors[0] < errors[1] / 2
+
+
+def with_spikes(made, places, height, seed):
+    """Add a plane wave to these (volume, slice) pairs, of ``height`` times the weighted signal."""
+    data, (rows, columns) = made.scan.data.copy(), np.indices(made.scan.shape[1:])
+    rng, signal = np.random.default_rng(seed), np.median(data[-1, made.brain])
+    for volume, index in places:
+        cycles = rng.uniform(-0.3, 0.3) * rows + rng.uniform(-0.3, 0.3) * columns + rng.random()
+        data[volume, index] = np.abs(data[volume, index] + height * signal * np.exp(2j * np.pi * cycles))
+    return replace(made, scan=replace(made.scan, data=data))
+
+
+@pytest.mark.parametrize("height", [1.0, 2.5])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_bright_spike_is_rejected_and_the_slices_that_it_outshines_are_kept(case, height, seed):
+    made, places = case(seed=seed), [[4, 15], [9, 21], [13, 26]]
+    repair = repaired(with_spikes(made, places, height, seed))
+    assert np.argwhere(repair.findings.dropped).tolist() == places
+    for volume, index in places:
+        ratios = (repair.data[volume, index] / made.scan.data[volume, index])[made.brain[index]]
+        assert np.median(ratios) == pytest.approx(1, abs=0.05)
+
+
+def test_spikes_in_a_quiet_scan_take_no_weight_from_its_sound_slices(case):
+    made, is_spiked = case(snr=100), np.zeros((17, 40), bool)
+    is_spiked[2:] = np.random.default_rng(0).random((15, 40)) < 0.03
+    spiked = with_spikes(made, np.argwhere(is_spiked), 1.0, 0)
+    start = Estimator(spiked.series(), made.truth)
+    start.run("warm-up")
+    weights = replace_outliers(
+        spiked.series(), made.truth, start.observations, Thresholds(), 0.7
+    ).findings.weights
+    assert np.mean(weights[~is_spiked & made.brain.any((1, 2))] < 1) < 0.05
+    assert not weights[is_spiked & (made.brain.sum((1, 2)) > 100)].any()
+
+
+def test_a_slice_that_the_brain_enters_in_a_few_volumes_keeps_its_weight(case):
+    findings = repaired(case(**MOVING, dropout_rate=0.05, seed=0)).findings
+    is_seldom = np.mean(findings.brain_voxels > 0, 0) < 0.5
+    weights = findings.weights[(findings.brain_voxels > 0) & is_seldom]
+    assert weights.min() == 1
