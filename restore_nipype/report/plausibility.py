@@ -24,7 +24,7 @@ def general_tests(inputs: ReportInputs) -> dict[str, Finding]:
     volumes = np.flatnonzero(inputs.fitted & ~raw.gradients.is_b0)
     some = np.array([raw.data[..., volume][mask] for volume in volumes[:: -(-len(volumes) // 3)]])
     findings = {
-        "table_misfit": table.table_misfit(signals, fitted),
+        "table_misfit": table.table_misfit(signals, fitted, is_aligned=inputs.confounds is not None),
         "slice_stripes": slices.slice_stripes(*means, inner, axis, clear),
         "slice_ripple": slices.slice_ripple(*means, inner, axis, clear),
         "clipped_share": air.clipped_share(raw.data, mask),

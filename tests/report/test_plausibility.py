@@ -135,6 +135,12 @@ def test_directions_in_another_order_are_found_and_not_taken_for_flipped_axes(se
     assert check_axes(series.data, gradients, series.grid.affine).fix is None
 
 
+@pytest.mark.parametrize("confounds", [None, {}])
+def test_a_table_is_not_blamed_alone_where_motion_was_not_estimated(series, still_scan, confounds):
+    findings = general_tests(ReportInputs(series, still_scan.brain, None, 2, confounds=confounds))
+    assert ("correct for motion first" in findings["table_misfit"].cause) == (confounds is None)
+
+
 @pytest.mark.parametrize(
     ("kurtosis", "true_b", "is_fault"), [(0, 1500, 0), (1.2, 1500, 0), (0, 2000, 1), (0, 900, 1)]
 )

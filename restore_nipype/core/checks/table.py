@@ -10,7 +10,7 @@ import numpy as np
 from restore_nipype.core.checks.finding import Finding
 from restore_nipype.core.gradients import Gradients, name_volumes
 
-OUT_OF_ORDER = 1.25  # misfit; uncorrected motion lets a wrong order gain up to about 1.15
+OUT_OF_ORDER = 1.25  # misfit; a wrong order gains up to 1.15 from slight motion, and 1.3 from a large step
 _MOST_VOXELS = 20_000
 _FEWEST_VOXELS = 500
 _FEWEST_SPARE = 4  # volumes beyond the tensor's seven unknowns; with fewer, some wrong order always fits
@@ -28,7 +28,7 @@ def tissue_signals(data: np.ndarray, gradients: Gradients, mask: np.ndarray) -> 
     return signals[(b0 > 0) & (weighted > 0) & (left >= np.quantile(left, 1 / 3))]
 
 
-def table_misfit(signals: np.ndarray, gradients: Gradients) -> Finding:
+def table_misfit(signals: np.ndarray, gradients: Gradients, *, is_aligned: bool = False) -> Finding:
     """Return a tensor's squared residuals with the table as given, over those with its rows best reordered.
 
     With the right table that is 1, or a little more where another order happens to absorb an artefact.
@@ -52,11 +52,13 @@ def table_misfit(signals: np.ndarray, gradients: Gradients) -> Finding:
             starts[-1][rows] = other
     best = min((_by_swaps(moments, residual, start) for start in sorted(starts, key=misfit)[:8]), key=misfit)
     moved = np.flatnonzero((design[best] != design).any(1))
-    return Finding(
-        misfit(np.arange(n)) / misfit(best),
+    cause = (
         f"It does not match {name_volumes(moved)}, so FA and the directions are wrong. Were the volumes "
-        "sorted anew and the table not, or is it another protocol's? Export both again.",
+        "sorted anew and the table not, or is it another protocol's? Export both again."
     )
+    if not is_aligned:
+        cause += " But motion was not estimated, and a large move looks the same: correct for motion first."
+    return Finding(misfit(np.arange(n)) / misfit(best), cause)
 
 
 def _by_swaps(moments: np.ndarray, residual: np.ndarray, order: np.ndarray) -> np.ndarray:
