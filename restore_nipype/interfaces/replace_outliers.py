@@ -83,8 +83,8 @@ class ReplaceOutliers(MotionStage):
             )
         else:
             text = (
-                "Dropouts were found in the unresampled slices and replaced by the signal predicted from the "
-                "other volumes (Andersson et al., 2016); "
+                "Outliers, such as dropouts, were found in the unresampled slices and replaced by the signal "
+                "predicted from the other volumes (Andersson et al., 2016); "
                 f"{counted(record.facts['outlier_slices'], 'whole slice')} replaced."
             )
         dropped = len(record.facts["dropped_volumes"])

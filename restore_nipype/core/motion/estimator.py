@@ -13,7 +13,7 @@ A round updates these blocks, each with the others held. The module that solves 
 4. Shells (`registration.gauss_newton`). Each shell's offset maximises the local mutual information of its
    mean with that of the shell below. No volume's own residual can show it.
 5. Field (`field_refinement`). With both polarities, it minimises sum of p (o - m)² plus bending energy.
-6. Outliers (`outliers.detection`). Acquired voxels that lie too far below P m get no weight.
+6. Outliers (`outliers.detection`). Voxels too far below P m, and slices that fit it badly, get no weight.
 7. Observations (`SignalModel.observe`). o = s m + I(y - s P m) for the interpolation I; outliers are imputed.
 8. Intensity (`intensity`). The receive field, spin history and gains minimise the squares of log(y / P m),
    with Gaussian priors.
