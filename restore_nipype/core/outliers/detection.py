@@ -49,14 +49,17 @@ class OutlierDetector:
         self._spreads = [GainSpread.of(self.findings.gains[volumes]) for volumes in shells]
         self._spin_errors = spin_history_error(model.fitted_with, region, self._series.scan.spacing[0])
         if self._thresholds:
-            self._usual_misfits = [self._misfits(model, volumes) for volumes in shells]
+            self._usual_misfits = [self._usual_misfit(model, volumes) for volumes in shells]
             self._snr = [
                 np.median((fit.mean * np.sqrt(fit.precision))[region.in_brain]) for fit in model.fits
             ]
             # Flowing CSF makes b=0 volumes differ locally, and they are too few to tell which is right.
             self._usual_losses = [None, *(usual_loss(model, observations, volumes) for volumes in shells[1:])]
 
-    def _misfits(self, model: SignalModel, volumes: np.ndarray) -> tuple[float, np.ndarray]:
+    def _brain(self, comparison: Comparison) -> np.ndarray:
+        return at_numbers(self._in_brain, comparison.numbers, 0.0) > 0
+
+    def _usual_misfit(self, model: SignalModel, volumes: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the usual misfit of these volumes' slices, and each slice's median over that.
 
         They are taken anew with each model, as the precision rises once gross outliers are left out.
@@ -64,7 +67,7 @@ class OutlierDetector:
 
         def misfit(volume: int) -> np.ndarray:
             comparison = model.compare(volume, model.fitted_with)
-            return misfits(comparison, at_numbers(self._in_brain, comparison.numbers, 0.0) > 0)
+            return misfits(comparison, self._brain(comparison))
 
         found = np.array(thread_map(misfit, volumes, self._series.n_threads))
         usual = float(np.median(found[found > 0])) if found.any() else np.inf
@@ -74,7 +77,7 @@ class OutlierDetector:
         """Return the rejected (slice, row, column) voxels. Volumes may be judged at the same time."""
         (image, _, geometry), predicted, numbers, _ = comparison
         shell = self._series.shell_of[volume]
-        brain = at_numbers(self._in_brain, numbers, 0.0) > 0
+        brain = self._brain(comparison)
         found = self.findings
         found.brain_voxels[volume] = counts = _counts(brain)
         outliers, shares, weights = np.zeros(image.shape, bool), np.zeros(len(image)), np.ones(len(image))
@@ -93,8 +96,8 @@ class OutlierDetector:
                     ~dropped,
                 )
             shares = _counts(outliers & brain) / np.maximum(counts, 1)
-            usual, of_others = self._usual_misfits[shell]
-            misfit = misfits(comparison, brain & ~outliers) / usual
+            typical, of_others = self._usual_misfits[shell]
+            misfit = misfits(comparison, brain & ~outliers) / typical
             if shell or geometry.motion_within(image.shape) > STILL:
                 weights /= np.where(misfit > _NOISIER + 3 / np.sqrt(counts + 1), misfit**2, 1)
             # A spike stands alone. Crossing fibres span slices, and a spoiled prediction spans volumes.
