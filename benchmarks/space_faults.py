@@ -16,14 +16,15 @@ from restore_nipype.core.population.alignment import align, judged, target_of
 from restore_nipype.core.spatial.flow import Flow
 from restore_nipype.core.spatial.rigid import rigid_matrices
 from restore_nipype.io.reading.brains import read_brain
-from restore_nipype.io.results.common_space import Place
+from restore_nipype.io.results.derivatives import Derivatives
+from restore_nipype.io.results.store import Place
 
 if __name__ == "__main__":
     results, name = Path(sys.argv[1]), sys.argv[2]
     template, scan = (
         read_brain(place.map("tensor"), place.map("s0"), space)
         for place, space in (
-            (Place.of_template(results), "study"),
+            (Derivatives(results).template, "study"),
             (Place(results / name / "dwi", name), "dwi"),
         )
     )

@@ -19,8 +19,9 @@ from restore_nipype.core.spatial.transform import Affine
 from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.brains import read_brain
 from restore_nipype.io.reading.images import read_image
-from restore_nipype.io.results.common_space import TO_STUDY, Place
+from restore_nipype.io.results.common_space import TO_STUDY
 from restore_nipype.io.results.itk import read_itk_field
+from restore_nipype.io.results.store import Place
 
 
 def tell(label, first, second):

@@ -5,6 +5,7 @@ import time
 from argparse import Namespace
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,12 +25,12 @@ from restore_nipype.io.reading.covariates import read_covariates
 from restore_nipype.io.reading.review import Review, read_review
 from restore_nipype.io.reading.scan_files import ScanFiles, scan_files
 from restore_nipype.io.reading.sheets import read_sheet
-from restore_nipype.io.results.derivatives import check_derivatives, describe_derivatives
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.facts import FieldFacts, find_facts
 from restore_nipype.io.results.products import PRODUCTS, PROVENANCE
 from restore_nipype.io.results.provenance import Provenance, read_provenance
 from restore_nipype.io.results.result_set import ResultSet
-from restore_nipype.io.results.study_record import TABLE, StudyScan, store_review, stored_review
+from restore_nipype.io.results.study_record import TABLE, StudyScan, current_review, stored_review
 from restore_nipype.io.text import read_json
 from restore_nipype.report.methods import listed
 from restore_nipype.workflows.graph import ScanJob
@@ -48,9 +49,21 @@ def main(options: Namespace) -> int:
         )
     if options.atlas_names and not options.atlas:
         raise InputError("--atlas-names goes with --atlas. Give both.")
-    check_derivatives(options.output_dir, options.bids_dir)
+    dataset = Derivatives(options.output_dir)
+    dataset.check_ours(options.bids_dir)
+    dataset.check_spares([options.review or ""])
+    display = Display(1, quiet=options.quiet, verbose=options.verbose)
+    with display.telling_what_is_set_aside(dataset):
+        if options.level == "participant" or not dataset.root.is_dir():
+            return _level(options)
+        check_writable(dataset.root)
+        with dataset.locked(lambda: display.waiting("the study")):
+            return _level(options)
+
+
+def _level(options: Namespace) -> int:
     bids_filter = read_bids_filter(options.bids_filter_file) if options.bids_filter_file else None
-    review = read_review(options.review) if options.review else stored_review(options.output_dir)
+    review = read_review(options.review) if options.review else current_review(options.output_dir)
     labels = options.participant_label or ()
     series, maps = find_bids_scans(options.bids_dir, labels, bids_filter)
     chosen = _of_sessions(series, options)
@@ -123,7 +136,11 @@ def _of_sessions(series: list[BidsScan], options: Namespace) -> list[BidsScan]:
 
 def _tabulated(folder: Path) -> set[Path]:
     """Return the folders of the scans that the study's table has now."""
+    summary = Derivatives(folder).summary
     names = (
+        [scan["name"] for scan in summary.last_record().get("scans", [])] if summary.marker.exists() else []
+    )
+    names += (
         [row.cells["scan"] for row in read_sheet(folder / TABLE, "scan")] if (folder / TABLE).exists() else []
     )
     return {
@@ -156,9 +173,11 @@ def _earlier_scans(folder: Path) -> set[str]:
 
 
 def _describe(review: Review, options: Namespace) -> None:
-    describe_derivatives(options.output_dir, options.bids_dir)
+    dataset = Derivatives(options.output_dir)
+    dataset.describe(options.bids_dir)
     if options.review:
-        store_review(options.output_dir, review)
+        with dataset.locked() if options.level == "participant" else nullcontext():
+            dataset.adopt(review)
 
 
 def _apart(scans: Sequence[BidsScan]) -> list[RunGroup]:
@@ -324,8 +343,9 @@ def _group(groups: Sequence[RunGroup], review: Review, options: Namespace, displ
     if choice and not (options.space or atlas):
         display.say("The common space that was asked for earlier is brought up to date.")
     request = SpaceRequest(choice, _execution(options), options.verbose) if choice else None
+    if Derivatives(options.output_dir).scans():
+        _describe(review, options)
     summarise(options.output_dir, scans, review, display, request)
-    _describe(review, options)
     return 0
 
 

@@ -11,6 +11,7 @@ from restore_nipype.core.cpus import available_threads
 from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.framework.own_stages import load_own_stages
 from restore_nipype.io.files import naming
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.products import PRODUCTS
 from restore_nipype.report.qc import read_qc
 from restore_nipype.workflows.graph import ScanJob
@@ -68,7 +69,8 @@ def process_one(scan: ScanJob, template: Template, execution: Execution, options
     scan.results.finished(recipe_for(scan, template), execution.overwrite)
     display = Display(1, quiet=options.quiet, verbose=options.verbose)
     log = None if options.verbose else scan.results.path("nipype.log")
-    (outcome,) = process([scan], template, execution, log, display)
+    with display.telling_what_is_set_aside(Derivatives(scan.results.folder)):
+        (outcome,) = process([scan], template, execution, log, display)
     if outcome.is_bad_input:
         raise InputError(outcome.error)
     if outcome.error:

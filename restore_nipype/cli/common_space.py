@@ -17,16 +17,18 @@ from restore_nipype.cli.interrupts import stop_if_interrupted
 from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.common_space.tables import SpaceScan, findings_of
 from restore_nipype.io.results.common_space import (
+    NAMES,
+    REGIONS,
+    REGIONS_SIDECAR,
+    REGISTRATIONS,
     SCAN_SETS,
-    STUDY_FILES,
     TEMPLATE_MAPS,
     TEMPLATE_SETS,
     FileSet,
-    Place,
-    SpaceChoice,
 )
-from restore_nipype.io.results.locks import locked
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.space_tables import UNREGISTERED
+from restore_nipype.io.results.study_record import SpaceChoice
 from restore_nipype.report.space_section import space_section, space_sentences
 from restore_nipype.workflows.failures import input_error_in
 from restore_nipype.workflows.graph import execution_config, runnable
@@ -65,23 +67,22 @@ def make_space(
 ) -> SpaceSummary:
     execution = request.execution
     try:
-        with locked(dataset / ".group.lock", lambda: display.waiting("the common space")):
-            plan = plan_space(
-                dataset, scans, request.choice, overwrite=execution.overwrite, members=request.members
-            )
-            for note in plan.notes:
-                display.warn(note)
-            if not plan.template:
-                display.say("The stored template still holds. --overwrite builds a new one.")
-            log = dataset / "logs" / f"nipype_{time.strftime('%Y%m%d-%H%M%S')}_{os.getpid()}.log"
-            workflow = build_group_wf(plan, _NAME, execution.nprocs)
-            _run(workflow, execution, Log(None if request.verbose else log), display)
+        plan = plan_space(
+            dataset, scans, request.choice, overwrite=execution.overwrite, members=request.members
+        )
+        for note in plan.notes:
+            display.warn(note)
+        if not plan.template:
+            display.say("The stored template still holds. --overwrite builds a new one.")
+        log = dataset / "logs" / f"nipype_{time.strftime('%Y%m%d-%H%M%S')}_{os.getpid()}.log"
+        workflow = build_group_wf(plan, _NAME, execution.nprocs)
+        _run(workflow, execution, Log(None if request.verbose else log), display)
     finally:
         if not execution.work_dir:
             with suppress(OSError):
                 execution.scratch.rmdir()
     findings = {scan.place: findings_of(scan) for scan in plan.scans}
-    sets = [FileSet(Place.of_template(dataset), name) for name in TEMPLATE_SETS]
+    sets = [FileSet(Derivatives(dataset).template, name) for name in TEMPLATE_SETS]
     sets += [FileSet(place, name) for place in findings for name in SCAN_SETS]
     warned = defaultdict(list)
     for each in sets:
@@ -101,8 +102,9 @@ def make_space(
     for name, note in notes.items():
         display.warn(f"{name}: {note}")
     # The template's record also names the scans that it tried and left out, which a rerun does not try.
-    paths = [*map(sets[0].place.map, TEMPLATE_MAPS), *(each.path for each in sets[1:])]
-    files = [path for path in (*(dataset / name for name in STUDY_FILES), *paths) if path.exists()]
+    paths = [*map(sets[0].place.map, TEMPLATE_MAPS), *(each.record_path for each in sets[1:])]
+    tables = [REGISTRATIONS, *((REGIONS, REGIONS_SIDECAR, NAMES) if request.choice.atlas else ())]
+    files = [path for path in (*(dataset / name for name in tables), *paths) if path.exists()]
     return SpaceSummary(space_section(dataset, findings), space_sentences(dataset, findings), notes, files)
 
 

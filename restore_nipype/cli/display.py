@@ -2,6 +2,8 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import TracebackType
 
 from rich.console import Console
@@ -9,6 +11,8 @@ from rich.status import Status
 from rich.text import Text
 
 from restore_nipype.cli.interrupts import stop_if_interrupted
+from restore_nipype.io.results.derivatives import Derivatives
+from restore_nipype.io.results.store import set_aside_notice
 from restore_nipype.workflows.study import Outcome
 
 
@@ -40,6 +44,16 @@ class Display:
 
     def error(self, message: str) -> None:
         self._errors.print(_plain(f"error: {message}", "red", sys.stderr.encoding))
+
+    @contextmanager
+    def telling_what_is_set_aside(self, dataset: Derivatives) -> Iterator[None]:
+        """The store may run in another process, or on another machine."""
+        before = dataset.set_aside()
+        try:
+            yield
+        finally:
+            for path in sorted(dataset.set_aside() - before):
+                self.warn(set_aside_notice(path))
 
     def waiting(self, scan: str) -> None:
         self.say(f"Waiting for another run that is working on {scan}.")

@@ -1,10 +1,10 @@
 """The group level of ``restore-nipype bids``: a study's table, page and methods."""
 
 import json
+import shutil
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 
 from restore_nipype.cli.common_space import SpaceRequest, make_space
@@ -12,10 +12,12 @@ from restore_nipype.cli.display import Display
 from restore_nipype.core.errors import InputError
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.reading.review import Review
-from restore_nipype.io.results.common_space import REGIONS, Place
+from restore_nipype.io.results.common_space import REGIONS
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.products import PRODUCTS, PROVENANCE
-from restore_nipype.io.results.provenance import Provenance, read_provenance, software_versions
+from restore_nipype.io.results.provenance import Provenance, read_provenance
 from restore_nipype.io.results.result_set import ResultSet
+from restore_nipype.io.results.store import Place
 from restore_nipype.io.results.study_record import (
     METHODS,
     PAGE,
@@ -88,22 +90,26 @@ def summarise(
         {name: each["participant_id"] for name, each in covariates.items()},
         space.sentences if space else (),
     )
-    write_group(
-        finished,
-        folder / TABLE,
-        folder / PAGE,
-        faults,
-        review,
-        covariates,
-        methods,
-        space.section if space else None,
-    )
-    write_text(folder / METHODS, f"{methods}\n")
-    created = datetime.now(UTC).isoformat(timespec="seconds")
-    outputs = {name: sha256(folder / name) for name in (TABLE, METHODS)}
-    outputs |= {path.relative_to(folder).as_posix(): sha256(path) for path in (space.files if space else ())}
-    study = StudyRecord(created, list(scans), review, software_versions(), outputs)
-    write_study_record(folder, study)
+    files = space.files if space else []
+    with Derivatives(folder).summary.replacing() as staged:
+        section = space.section if space else None
+        write_group(
+            finished,
+            staged.folder / TABLE,
+            staged.folder / PAGE,
+            faults,
+            review,
+            covariates,
+            methods,
+            section,
+            folder,
+        )
+        write_text(staged.folder / METHODS, f"{methods}\n")
+        for path in (path for path in files if path.parent == folder):
+            shutil.copy(path, staged.folder)
+        outputs = {name: sha256(staged.folder / name) for name in (TABLE, METHODS)}
+        outputs |= {path.relative_to(folder).as_posix(): sha256(path) for path in files}
+        write_study_record(staged.folder, study := StudyRecord.now(list(scans), review, outputs))
     shown = {"Table:": TABLE, "Report:": PAGE, "Methods:": METHODS}
     for label, name in (shown | ({"Regions:": REGIONS} if REGIONS in outputs else {})).items():
         display.say(f"{label:9}{folder / name}")

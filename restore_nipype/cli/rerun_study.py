@@ -14,10 +14,10 @@ from restore_nipype.cli.moved_inputs import candidates
 from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.common_space.template import space_digests
 from restore_nipype.io.digests import sha256
-from restore_nipype.io.results.common_space import REGISTRATIONS, FileSet, Place, stored_choice
-from restore_nipype.io.results.derivatives import ROOT_FILES, scan_records
+from restore_nipype.io.results.common_space import REGISTRATIONS, FileSet
+from restore_nipype.io.results.derivatives import ROOT_FILES, Derivatives
 from restore_nipype.io.results.products import PROVENANCE
-from restore_nipype.io.results.study_record import REVIEW, STUDY_RECORD, read_study_record
+from restore_nipype.io.results.study_record import REVIEW, STUDY_RECORD, read_study_record, stored_choice
 
 
 def rerun_study(options: Namespace, rerun_scan: Callable[[Namespace], int]) -> int:
@@ -25,7 +25,8 @@ def rerun_study(options: Namespace, rerun_scan: Callable[[Namespace], int]) -> i
     original, again = options.provenance, options.output_dir
     if again.resolve() == original.resolve():
         raise InputError(f"{again}: this folder holds the original results. Give another with -o.")
-    records = scan_records(original)
+    Derivatives(again).check_ours()
+    records = [place.path(PROVENANCE) for place in Derivatives(original).scans()]
     if not records:
         raise InputError(f"{original}: there are no results here. Give the folder that a run wrote into.")
     study = read_study_record(original) if (original / STUDY_RECORD).exists() else None
@@ -47,7 +48,8 @@ def rerun_study(options: Namespace, rerun_scan: Callable[[Namespace], int]) -> i
             if (original / name).exists() and not (again / name).exists():
                 shutil.copyfile(original / name, again / name)
         if study:
-            repeated = summarise(again, study.scans, study.review, display, request)
+            with Derivatives(again).locked():
+                repeated = summarise(again, study.scans, study.review, display, request)
             for name, digest in study.outputs.items():
                 statuses[name] = int(repeated.outputs.get(name) != digest)
                 display.say(f"{'DIFFERENT' if statuses[name] else 'identical':10} {name}")
@@ -61,7 +63,7 @@ def rerun_study(options: Namespace, rerun_scan: Callable[[Namespace], int]) -> i
 def _space_request(options: Namespace) -> SpaceRequest:
     """Ask for a template of the same scans as the original's, which later ones may only have joined."""
     stored = stored_choice(options.provenance)
-    template = FileSet(Place.of_template(options.provenance), "template").record()
+    template = FileSet(Derivatives(options.provenance).template, "template").record()
     if not (stored and template):
         raise InputError(
             f"{options.provenance}: the records of its common space are missing. Run its group level again."

@@ -18,6 +18,7 @@ from restore_nipype.interfaces.framework.find_inputs import AbsolutePath
 from restore_nipype.interfaces.framework.history import series_history
 from restore_nipype.interfaces.framework.inputs import InputFile, StageInputs, only_item, trait_for
 from restore_nipype.interfaces.framework.methods import methods_text
+from restore_nipype.interfaces.framework.preflight import uses_anatomy
 from restore_nipype.io.compression import compress
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.reading.gradient_tables import write_gradients
@@ -267,7 +268,8 @@ class PublishRun(Publish):
 def _as_run(settings: Settings, sections: dict[str, list[str]], records: list[StageRecord]) -> Settings:
     """Return the settings that the stages really had: a user may have set a node's inputs directly."""
     settings = deepcopy(settings)
-    settings["anatomical"]["enabled"] |= any("anatomical_file" in record.read for record in records)
+    if not uses_anatomy(settings):
+        settings["anatomical"]["enabled"] = any("anatomical_file" in record.read for record in records)
     for record in records:
         for section in sections.get(record.stage, []):
             keys = settings[section].keys() & record.settings.keys()

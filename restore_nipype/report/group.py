@@ -65,10 +65,14 @@ def write_group(
     covariates: Mapping[str, Mapping[str, str]] | None = None,
     methods: MethodsText | None = None,
     space: Mapping[str, Any] | None = None,
+    folder: Path | None = None,
 ) -> None:
-    """Write a row for each scan, and for each that ``failed`` with its message. Links are relative."""
+    """Write a row for each scan, and for each that ``failed`` with its message.
+
+    Links start at ``folder``, if that is where the page will lie.
+    """
     review = review or Review()
-    rows = [_read_row(scan, page_file.parent) for scan in scans]
+    rows = [_read_row(scan, folder or page_file.parent) for scan in scans]
     rows += [_Row(name, "failed", [cause], dict.fromkeys(METRICS)) for name, cause in (failed or {}).items()]
     rows.sort(key=lambda row: row.name)
     of_scan = {row.name: (covariates or {}).get(row.name, {}) for row in rows}

@@ -14,15 +14,10 @@ from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.atlas import read_labels
 from restore_nipype.io.reading.brains import read_brain
 from restore_nipype.io.reading.images import read_image
-from restore_nipype.io.results.common_space import (
-    FA_VARIATION,
-    LABELS,
-    MEAN_ORP,
-    SCAN_SETS,
-    FileSet,
-    Place,
-)
+from restore_nipype.io.results.common_space import FA_VARIATION, LABELS, MEAN_ORP, SCAN_SETS, FileSet
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.space_tables import UNREGISTERED
+from restore_nipype.io.results.store import Place
 from restore_nipype.report.methods import counted
 from restore_nipype.report.page import Strip
 from restore_nipype.report.pixels import GREY, HEAT, colourise
@@ -36,7 +31,7 @@ Findings = Mapping[Place, Mapping[str, Any]]
 
 def space_section(dataset: Path, findings: Findings) -> dict[str, Any]:
     """Return what the page shows, given each scan's row of group_registration.tsv."""
-    template = Place.of_template(dataset)
+    template = Derivatives(dataset).template
     built, atlas = (FileSet(template, name).record() for name in ("template", "atlas"))
     assert built
     tried = [place for place, each in findings.items() if each["status"] != "left out"]
@@ -66,7 +61,7 @@ def space_section(dataset: Path, findings: Findings) -> dict[str, Any]:
 
 def space_sentences(dataset: Path, findings: Findings) -> list[str]:
     """Return the methods of the common space, from the records of what was done."""
-    template = Place.of_template(dataset)
+    template = Derivatives(dataset).template
     done = [place for place, each in findings.items() if not each["reason"]]
     sets: Sequence[FileSet] = [
         FileSet(template, "template"),

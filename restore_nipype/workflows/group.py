@@ -18,14 +18,13 @@ from restore_nipype.interfaces.common_space.template import (
     AtlasJob,
     BuildTemplate,
     RegisterAtlas,
-    earlier_template,
 )
 from restore_nipype.io.reading.covariates import identifiers, read_covariates
-from restore_nipype.io.results.common_space import Place, stored_choice
-from restore_nipype.io.results.derivatives import scan_records
+from restore_nipype.io.results.common_space import earlier_template
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.products import PRODUCTS, PROVENANCE
 from restore_nipype.io.results.provenance import read_provenance
-from restore_nipype.io.results.study_record import stored_review
+from restore_nipype.io.results.study_record import current_review, stored_choice
 from restore_nipype.report.qc import read_qc
 from restore_nipype.workflows.failures import raise_input_errors_from_workflows
 from restore_nipype.workflows.group_plan import STUDY, Plan, choose_space, plan_space, space_scan
@@ -79,13 +78,13 @@ def init_group_wf(
     """
     raise_input_errors_from_workflows()
     dataset = Path(output_dir).absolute()
-    places = [Place(path.parent, path.name.removesuffix(f"_{PROVENANCE}")) for path in scan_records(dataset)]
+    places = Derivatives(dataset).scans()
     if not places:
         raise InputError(f"{dataset}: there are no results here. Run the participant level first.")
     folders = {place.prefix: place.folder.relative_to(dataset) for place in places}
     own = {scan: identifiers(folder) for scan, folder in folders.items()}
     covariates = read_covariates(Path(bids_dir), folders) if bids_dir else own
-    review, scans = stored_review(dataset), []
+    review, scans = current_review(dataset), []
     for place in places:
         results = read_provenance(place.path(PROVENANCE)), read_qc(place.path(PRODUCTS["qc_file"].name))
         scans.append(space_scan(place, covariates[place.prefix], results, review))

@@ -11,7 +11,6 @@ from restore_nipype.interfaces.common_space.tables import SpaceScan
 from restore_nipype.interfaces.common_space.template import (
     TemplateJob,
     brain_digests,
-    earlier_template,
     space_digests,
 )
 from restore_nipype.io.digests import sha256
@@ -20,8 +19,11 @@ from restore_nipype.io.reading.anatomical import read_anatomical
 from restore_nipype.io.reading.atlas import check_labels_on, find_names, read_labels, region_names
 from restore_nipype.io.reading.brains import read_contrast
 from restore_nipype.io.reading.review import Review
-from restore_nipype.io.results.common_space import FileSet, Place, SpaceChoice, stored_choice
+from restore_nipype.io.results.common_space import FileSet, earlier_template
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.provenance import Provenance
+from restore_nipype.io.results.store import Place
+from restore_nipype.io.results.study_record import SpaceChoice, stored_choice
 from restore_nipype.report.methods import listed
 from restore_nipype.report.qc import Quality
 from restore_nipype.report.verdict import LEVELS
@@ -62,7 +64,9 @@ def choose_space(
         choice = replace(choice, min_agreement=float(min_agreement))
     if space:
         choice = replace(choice, space="" if space == STUDY else str(Path(space).absolute()))
+    if space or (choice.space and Path(choice.space).exists()):
         _check_space(dataset, choice.space, overwrite)
+    Derivatives(dataset).check_spares([choice.space, *(atlas or ())])
     if atlas:
         if len(atlas) not in (2, 3):
             raise InputError(
@@ -70,6 +74,7 @@ def choose_space(
             )
         image, labels, *given = (Path(each).absolute() for each in atlas)
         names = given[0] if given else find_names(labels)
+        Derivatives(dataset).check_spares([names or ""])
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # the stages will record them
             anatomy, regions = read_anatomical(image), read_labels(labels, "atlas")
         region_names(regions, labels, names)
@@ -84,7 +89,7 @@ def choose_space(
 
 
 def _check_space(dataset: Path, space: str, overwrite: bool) -> None:
-    place = Place.of_template(dataset)
+    place = Derivatives(dataset).template
     if space and Path(space).resolve().is_relative_to(place.folder.resolve()):
         raise InputError(
             f"{space}: this is the study's own template. Give --space study, or a copy of its folder."
@@ -95,8 +100,8 @@ def _check_space(dataset: Path, space: str, overwrite: bool) -> None:
     record = FileSet(place, "template").record()
     if record and not overwrite and record.recipe["space"] != space_digests(space):
         raise InputError(
-            f"{place.folder}: this template was made for another --space. Add --overwrite to replace it, and "
-            "all that was made with it."
+            f"{place.folder}: this template was made for another --space, or that has changed. Add "
+            "--overwrite to replace it, and all that was made with it."
         )
 
 
@@ -133,7 +138,7 @@ def plan_space(
             f"{dataset}: every scan is excluded or lacks results, so there is no common space to make."
         )
     _check_names([scan.place for scan in usable.values()])
-    files, notes = FileSet(Place.of_template(dataset), "template"), []
+    files, notes = FileSet(Derivatives(dataset).template, "template"), []
     if (record := files.record()) and not overwrite:
         changed = [
             name

@@ -17,9 +17,9 @@ from typing import Any, Protocol
 from restore_nipype.core.cpus import available_memory
 from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.framework.preflight import check_scan, check_second_grid
-from restore_nipype.io.results.locks import locked
 from restore_nipype.io.results.products import PROVENANCE
 from restore_nipype.io.results.provenance import Provenance, Recipe, read_provenance
+from restore_nipype.io.results.store import locked
 from restore_nipype.workflows.dti import PUBLISH_NODE
 from restore_nipype.workflows.failures import input_error_in
 from restore_nipype.workflows.graph import ScanJob, execution_config, study_graph

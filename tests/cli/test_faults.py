@@ -59,7 +59,10 @@ def test_finished_results_are_left_alone(fit_only, tmp_path):
 def test_damaged_results_are_made_again(fit_only, contents, reference, tmp_path):
     fit_only()
     (tmp_path / "out" / FA).write_bytes(b"spoilt")
-    assert fit_only().status == 0
+    done = fit_only()
+    (kept,) = tmp_path.glob(f"out/.set_aside/*/{FA}")
+    assert (done.status, kept.read_bytes(), f"kept as {kept}" in done.err) == (0, b"spoilt", True)
+    shutil.rmtree(kept.parents[1])
     assert contents(tmp_path / "out") == reference
 
 
@@ -127,7 +130,7 @@ def test_a_set_cut_off_while_being_replaced_cannot_pass_for_finished(
 @pytest.mark.parametrize(
     ("how", "plugin", "moment"),
     [
-        (signal.SIGKILL, "Linear", ".s.partial/*.gz"),
+        (signal.SIGKILL, "Linear", ".s_provenance.partial/*.gz"),
         (signal.SIGKILL, "MultiProc", ".work/*/fit/*_unfinished.json"),
         (signal.SIGINT, "Linear", ".work/*/fit/*_unfinished.json"),
         (signal.SIGINT, "MultiProc", ".work/*/fit/*_unfinished.json"),

@@ -15,12 +15,14 @@ from restore_nipype import __version__
 from restore_nipype.core.errors import DataWarning
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.interfaces.framework.base import Stage
-from restore_nipype.io.files import open_output
+from restore_nipype.io.digests import sha256
 from restore_nipype.io.reading.images import write_image
-from restore_nipype.io.results.common_space import Place
+from restore_nipype.io.results.common_space import FileSet, SetRecord
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.products import PRODUCTS
 from restore_nipype.io.results.records import read_record
 from restore_nipype.io.results.sidecars import in_known_frame
+from restore_nipype.io.results.store import Place
 from restore_nipype.io.text import write_json
 
 
@@ -52,10 +54,11 @@ class StudyNode(SimpleInterface):
 
 @dataclass
 class Making:
-    """A set of files on its way: the stages that have run for it, and the files that are in place."""
+    """A set of files on its way: the stages that have run for it, and the place where its files wait."""
 
     scratch: Path
-    files: list[Path] = field(default_factory=list)
+    files: FileSet
+    staged: Place
     methods: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -70,29 +73,28 @@ class Making:
         self.warnings += [_without_folders(text, stage) for text, kind in kinds if kind == "input"]
         return outputs, record.facts
 
-    def keep(self, source: str | Path | bytes, path: Path, **sidecar: Any) -> None:
-        """Put a file's content, or some bytes, in place."""
-        with open_output(path) as stream:
-            stream.write(source if isinstance(source, bytes) else Path(source).read_bytes())
-        self._add(path, sidecar)
+    def keep(self, source: str | Path | bytes, path: Path) -> None:
+        """Put a file's content, or some bytes, in the set."""
+        content = source if isinstance(source, bytes) else Path(source).read_bytes()
+        (self.staged.folder / path.name).write_bytes(content)
 
     def keep_image(self, data: np.ndarray, grid: Grid, path: Path, **sidecar: Any) -> None:
-        self._add(write_image(path, data, grid), sidecar)
+        write_image(self.staged.folder / path.name, data, grid)
+        made = {"Pipeline": {"Name": "restore-nipype", "Version": __version__}}
+        write_json(self.staged.folder / f"{path.name.partition('.')[0]}.json", made | sidecar)
 
-    def _add(self, path: Path, sidecar: dict[str, Any]) -> None:
-        self.files.append(path)
-        if sidecar:
-            made = {"Pipeline": {"Name": "restore-nipype", "Version": __version__}}
-            self.files.append(
-                write_json(path.with_name(f"{path.name.partition('.')[0]}.json"), made | sidecar)
-            )
+    def seal(self, recipe: dict[str, Any], findings: dict[str, Any]) -> None:
+        outputs = {path.name: sha256(path) for path in sorted(self.staged.folder.iterdir())}
+        methods, texts = (list(dict.fromkeys(filter(None, each))) for each in (self.methods, self.warnings))
+        self.files.write_record(self.staged, SetRecord(recipe, findings, methods, texts, outputs))
 
 
 @contextmanager
-def making() -> Iterator[Making]:
+def making(dataset: Path, files: FileSet) -> Iterator[Making]:
     """Give stages a folder that goes when they are done, so that scratch does not grow with the study."""
-    with TemporaryDirectory(dir=Path.cwd()) as scratch:
-        yield Making(Path(scratch))
+    with TemporaryDirectory(dir=Path.cwd()) as scratch, files.replacing() as staged:
+        yield Making(Path(scratch), files, staged)
+        Derivatives(dataset).withdraw_dependents(files)
 
 
 def sidecar_of(name: str, grid: Grid) -> dict[str, Any]:

@@ -30,13 +30,14 @@ from restore_nipype.io.results.common_space import (
     SCAN_MAPS,
     TO_STUDY,
     FileSet,
-    Place,
     SetRecord,
-    SpaceChoice,
 )
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.facts import FitFacts, find_facts
 from restore_nipype.io.results.products import PROVENANCE
 from restore_nipype.io.results.provenance import Provenance, read_provenance
+from restore_nipype.io.results.store import Place
+from restore_nipype.io.results.study_record import SpaceChoice
 from restore_nipype.io.text import read_json
 from restore_nipype.report.space_pictures import fit_picture, labels_picture
 
@@ -52,7 +53,7 @@ class ScanJob:
 
     @property
     def template(self) -> Place:
-        return Place.of_template(self.dataset)
+        return Derivatives(self.dataset).template
 
     @property
     def registration(self) -> FileSet:
@@ -78,8 +79,8 @@ class ScanJob:
         """A series takes long to hash, so it goes by its record here, and is checked when it is read."""
         outputs = self.provenance().outputs
         return {
-            "registration": sha256(self.registration.path),
-            "atlas": sha256(FileSet(self.template, "atlas").path),
+            "registration": sha256(self.registration.record_path),
+            "atlas": sha256(FileSet(self.template, "atlas").record_path),
             **{name: outputs.get(self.place.map(name).name, "") for name in _MEASURED},
             "version": RegionTable._algorithm_version,
         }
@@ -109,20 +110,17 @@ class JoinSpace(StudyNode):
         steps += [(job.regions, job.regions_recipe, _measure)] if job.choice.labels else []
         for files, recipe_of, make in steps:
             if not _settled(files.current(recipe := recipe_of())):
-                job.regions.remove()
-                files.remove()
-                with making() as made:
+                with making(job.dataset, files) as made:
                     try:
                         findings = make(job, made)
                     except InputError as error:
-                        for path in made.files:
+                        for path in made.staged.folder.iterdir():
                             path.unlink()
-                        made.files.clear()
                         findings = {
                             "fault": str(error).replace(f"{job.place.folder}/", ""),
                             "unreadable": True,
                         }
-                    files.seal(made.files, recipe, findings, made.methods, made.warnings)
+                    made.seal(recipe, findings)
             if (record := files.record()) and record.findings["fault"]:
                 return
 
@@ -174,7 +172,7 @@ def _register(job: ScanJob, made: Making) -> dict[str, Any]:
             "SpatialReference": uri_of(job.template),
             "ResampledFrom": "The maps on the scan's own grid, linearly. FA and the diffusivities are those "
             "of the resampled tensors",
-            "Provenance": job.registration.path.name,
+            "Provenance": job.registration.record_path.name,
         }
         image = images[name] if name in images else getattr(maps, name)
         made.keep_image(image, template.grid, place.in_study(name), **keys)
@@ -206,7 +204,11 @@ def _measure(job: ScanJob, made: Making) -> dict[str, Any]:
         of_mask = read_json(place.path("desc-brain_mask.json"))
         keys = {key: of_mask[key] for key in ("SpatialReference", "Resolution") if key in of_mask}
     made.keep_image(
-        *labels, place.path(LABELS), Description="The atlas' labels", Provenance=job.regions.path.name, **keys
+        *labels,
+        place.path(LABELS),
+        Description="The atlas' labels",
+        Provenance=job.regions.record_path.name,
+        **keys,
     )
     made.keep(labels_picture(read_tensor(place.map("tensor"))[0], labels), place.path("regions.png"))
     return {"fault": ""}

@@ -23,19 +23,24 @@ from restore_nipype.io.results.common_space import (
     REGIONS_SIDECAR,
     REGISTRATIONS,
     SCAN_SETS,
-    STUDY_FILES,
     FileSet,
-    Place,
-    SpaceChoice,
-    store_choice,
 )
-from restore_nipype.io.results.derivatives import describe_common_space
+from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.space_tables import (
     FIGURES,
     IDENTIFIERS,
     MEASURES,
     REGION_COLUMNS,
     UNREGISTERED,
+)
+from restore_nipype.io.results.store import Place
+from restore_nipype.io.results.study_record import (
+    SpaceChoice,
+    StudyRecord,
+    StudyScan,
+    store_choice,
+    stored_review,
+    write_study_record,
 )
 from restore_nipype.io.tables import write_rows
 from restore_nipype.io.text import write_json
@@ -72,14 +77,19 @@ class ClearOutdated(StudyNode):
     """The first node. A run that stops halfway must leave no table of an earlier state of the study."""
 
     def _execute(self, job: TablesJob) -> None:
-        describe_common_space(job.dataset)
-        for name in STUDY_FILES:
-            (job.dataset / name).unlink(missing_ok=True)
-        for scan in job.scans:
-            for name in SCAN_SETS if scan.left_out else () if job.choice.atlas else ("regions",):
-                FileSet(scan.place, name).remove()
-        if not job.choice.atlas:
-            FileSet(Place.of_template(job.dataset), "atlas").remove()
+        dataset = Derivatives(job.dataset)
+        dataset.describe_common_space()
+        usable = {scan.place for scan in job.scans if not scan.left_out}
+        outdated = [
+            FileSet(place, name)
+            for name in SCAN_SETS
+            for place in dataset.scans(name)
+            if place not in usable or (name == "regions" and not job.choice.atlas)
+        ]
+        for files in outdated + [FileSet(dataset.template, "atlas")] * (not job.choice.atlas):
+            if files.exists():
+                dataset.withdraw_dependents(files)
+                files.remove()
 
 
 class _Outputs(TraitedSpec):
@@ -95,9 +105,27 @@ class WriteTables(StudyNode):
     output_spec = _Outputs
 
     def _execute(self, job: TablesJob) -> None:
-        template = Place.of_template(job.dataset)
+        template = Derivatives(job.dataset).template
         found = [(scan, findings_of(scan)) for scan in job.scans]
         _average(template, [scan.place for scan, each in found if not each["reason"]])
+        with Derivatives(job.dataset).summary.replacing() as staged:
+            self._write_tables(job, found, staged.folder)
+            scans = [
+                StudyScan(
+                    each.place.prefix,
+                    each.place.folder.relative_to(job.dataset).as_posix(),
+                    {**each.covariates},
+                )
+                for each in job.scans
+            ]
+            outputs = {path.name: sha256(path) for path in sorted(staged.folder.iterdir())}
+            write_study_record(staged.folder, StudyRecord.now(scans, stored_review(job.dataset), outputs))
+        store_choice(job.dataset, job.choice)
+
+    def _write_tables(
+        self, job: TablesJob, found: list[tuple[SpaceScan, dict[str, Any]]], folder: Path
+    ) -> None:
+        template = Derivatives(job.dataset).template
         built = FileSet(template, "template").record()
         assert built
         rows = (
@@ -110,15 +138,16 @@ class WriteTables(StudyNode):
             ]
             for scan, each in found
         )
-        write_rows(job.dataset / REGISTRATIONS, ["scan", "status", "in_template", *FIGURES, "reason"], rows)
+        write_rows(folder / REGISTRATIONS, ["scan", "status", "in_template", *FIGURES, "reason"], rows)
         self._results["template_file"] = str(template.map("tensor"))
         self._results["registration_file"] = str(job.dataset / REGISTRATIONS)
-        store_choice(job.dataset, job.choice)
         if job.choice.atlas:
-            self._write_regions(job, found)
+            self._write_regions(job, found, folder)
 
-    def _write_regions(self, job: TablesJob, found: list[tuple[SpaceScan, dict[str, Any]]]) -> None:
-        template = Place.of_template(job.dataset)
+    def _write_regions(
+        self, job: TablesJob, found: list[tuple[SpaceScan, dict[str, Any]]], folder: Path
+    ) -> None:
+        template = Derivatives(job.dataset).template
         columns = list(
             dict.fromkeys(key for scan in job.scans for key in scan.covariates if key not in IDENTIFIERS)
         )
@@ -131,14 +160,14 @@ class WriteTables(StudyNode):
             int(row.cells["index"]): row.cells["name"] for row in read_sheet(template.path(NAMES), "index")
         }
         rows = (row for scan, each in found if not scan.left_out for row in _rows(scan, each, names, columns))
-        self._results["regions_file"] = str(write_rows(job.dataset / REGIONS, headings, rows))
+        self._results["regions_file"] = str(job.dataset / write_rows(folder / REGIONS, headings, rows).name)
         without = {scan.place.prefix: each["reason"] for scan, each in found if each["reason"]}
         write_json(
-            job.dataset / REGIONS_SIDECAR,
+            folder / REGIONS_SIDECAR,
             {**REGION_COLUMNS, "ScansNotMeasured": without, "format_version": 1},
         )
         write_rows(
-            job.dataset / NAMES, ["index", "name"], ([index, name or None] for index, name in names.items())
+            folder / NAMES, ["index", "name"], ([index, name or None] for index, name in names.items())
         )
 
 
@@ -170,11 +199,10 @@ def _average(template: Place, scans: Sequence[Place]) -> None:
     files = FileSet(template, "averages")
     recipe = {
         "template": brain_digests(template),
-        "scans": {scan.prefix: sha256(FileSet(scan, "registration").path) for scan in scans},
+        "scans": {scan.prefix: sha256(FileSet(scan, "registration").record_path) for scan in scans},
     }
     if files.current(recipe):
         return
-    files.remove()
     grid = read_grid(template.map("mask"), SPACE)
     count, orp, total, squares = np.zeros((4, *grid.shape))
     for scan in scans:
@@ -192,7 +220,7 @@ def _average(template: Place, scans: Sequence[Place]) -> None:
             "FA's standard deviation over its mean",
         ),
     }
-    with making() as made:
+    with making(template.folder.parent, files) as made:
         for name, (image, words) in images.items():
             keys = {
                 "Description": f"{words}, over the registered scans",
@@ -200,4 +228,4 @@ def _average(template: Place, scans: Sequence[Place]) -> None:
                 "SkullStripped": True,
             }
             made.keep_image((image * inside).astype(np.float32), grid, template.path(name), **keys)
-        files.seal(made.files, recipe, {})
+        made.seal(recipe, {})

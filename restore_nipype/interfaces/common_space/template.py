@@ -18,14 +18,13 @@ from restore_nipype.io.results.common_space import (
     FROM_ATLAS,
     LABELS,
     NAMES,
-    TEMPLATE,
     TEMPLATE_MAPS,
     FileSet,
-    Place,
-    SpaceChoice,
-    store_choice,
-    stored_choice,
+    earlier_template,
 )
+from restore_nipype.io.results.derivatives import Derivatives
+from restore_nipype.io.results.store import Place
+from restore_nipype.io.results.study_record import SpaceChoice, store_choice, stored_choice
 from restore_nipype.io.tables import write_table
 
 _DESCRIPTIONS = {
@@ -40,14 +39,6 @@ _DESCRIPTIONS = {
 def brain_digests(place: Place) -> list[str]:
     """Return the SHA-256 of all that is registered of a scan or a template; none for a missing file."""
     return [sha256(path) for path in (place.map("tensor"), place.map("s0")) if path.is_file()]
-
-
-def earlier_template(space: str) -> Place | None:
-    """Return another study's template, if a path is its folder or one of its images."""
-    path = Path(space)
-    place = Place(path if path.is_dir() else path.parent, TEMPLATE)
-    is_part = path.is_dir() or path.name.startswith(f"{TEMPLATE}_")
-    return place if space and is_part and len(brain_digests(place)) == 2 else None
 
 
 def space_digests(space: str) -> list[str]:
@@ -75,10 +66,10 @@ def _unreadable(scan: Place) -> str:
 
 class BuildTemplate(StudyNode):
     def _execute(self, job: TemplateJob) -> None:
-        place, earlier = Place.of_template(job.dataset), earlier_template(job.space)
+        place, earlier = Derivatives(job.dataset).template, earlier_template(job.space)
         used, left_out = [], {scan.prefix: fault for scan in job.scans if (fault := _unreadable(scan))}
         scans = [scan for scan in job.scans if scan.prefix not in left_out] or job.scans
-        with making() as made:
+        with making(job.dataset, FileSet(place, "template")) as made:
             if earlier:
                 template = read_brain(earlier.map("tensor"), earlier.map("s0"), SPACE)
                 made.methods.append("The template was that of an earlier study.")
@@ -94,9 +85,6 @@ class BuildTemplate(StudyNode):
                 template = read_brain(outputs.template_file, outputs.template_s0_file, SPACE)
                 used = [scans[number] for number in facts["used"]]
                 left_out |= {scans[int(number)].prefix: why for number, why in facts["left_out"].items()}
-            files = FileSet(place, "template")
-            files.remove()
-            place.folder.mkdir(exist_ok=True)
             maps = TensorMaps(template.tensor)
             images = (template.tensor, template.s0, maps.fa, maps.md, template.mask)
             for name, image in zip(TEMPLATE_MAPS, images, strict=True):
@@ -107,7 +95,7 @@ class BuildTemplate(StudyNode):
                 "space": space_digests(job.space),
             }
             findings = {"left_out": left_out, "algorithm_version": PopulationTemplate._algorithm_version}
-            files.seal(made.files, recipe, findings, made.methods, made.warnings)
+            made.seal(recipe, findings)
         stored = stored_choice(job.dataset)
         store_choice(job.dataset, replace(stored[0] if stored else SpaceChoice(), space=job.space))
 
@@ -119,7 +107,7 @@ class AtlasJob:
 
     @property
     def files(self) -> FileSet:
-        return FileSet(Place.of_template(self.dataset), "atlas")
+        return FileSet(Derivatives(self.dataset).template, "atlas")
 
     def recipe(self) -> dict[str, Any]:
         paths = {key: getattr(self.choice, key) for key in ("atlas", "labels", "names")}
@@ -138,7 +126,7 @@ class RegisterAtlas(StudyNode):
             return
         place = files.place
         names = region_names(read_labels(choice.labels, "atlas"), choice.labels, choice.names)
-        with making() as made:
+        with making(job.dataset, files) as made:
             template = {"in_template": place.map("tensor"), "in_template_s0": place.map("s0")}
             outputs, facts = made.run(
                 RegisterToTemplate(in_image=choice.atlas, min_agreement=choice.min_agreement, **template)
@@ -160,11 +148,10 @@ class RegisterAtlas(StudyNode):
                     f"{choice.labels}: no label lies in the brain of {choice.atlas}. Give the labels that "
                     "go with that image."
                 )
-            files.remove()
             made.keep(outputs.transform_file, place.path(FROM_ATLAS))
             made.keep_image(*labels, place.path(LABELS), Description="The atlas' labels")
             columns = {"index": list(names), "name": [name or None for name in names.values()]}
-            made.files.append(write_table(place.path(NAMES), columns))
+            write_table(made.staged.path(NAMES), columns)
             if not choice.names:
                 made.warnings.append(
                     f"No table of names is beside {Path(choice.labels).name}, so the regions have only "
@@ -175,4 +162,4 @@ class RegisterAtlas(StudyNode):
                     f"{Path(choice.names).name} has no name for {len(nameless)} of the labels, such as "
                     f"{nameless[0]}."
                 )
-            files.seal(made.files, recipe, facts, made.methods, made.warnings)
+            made.seal(recipe, facts)

@@ -1,19 +1,20 @@
 """The review table: what a person decided about each scan."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Literal, cast, get_args
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.files import naming
 from restore_nipype.io.reading.nifti import MAX_VOLUMES
-from restore_nipype.io.reading.sheets import column_key, read_sheet
+from restore_nipype.io.reading.sheets import SheetRow, column_key, read_sheet
 
 COLUMNS = ("scan", "decision", "reason", "exclude_volumes", "mask")
-DECISIONS = ("include", "exclude", "")
+Decision = Literal["include", "exclude", ""]
 _RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?", re.ASCII)
 _DASH = re.compile(r"\s*[-\u2010-\u2015\u2212]\s*")
 
@@ -22,7 +23,7 @@ _DASH = re.compile(r"\s*[-\u2010-\u2015\u2212]\s*")
 class ScanReview:
     """``exclude_volumes`` count from 0 in the acquired series, through all its runs. ``mask`` is absolute."""
 
-    decision: str = ""
+    decision: Decision = ""
     reason: str = ""
     exclude_volumes: tuple[int, ...] = ()
     mask: str = ""
@@ -62,6 +63,8 @@ def read_review(path: Path) -> Review:
             raise InputError(
                 f"{path}: is the column {key} meant to be {meant[0]}? Call it that, or otherwise."
             )
+    if "decision" not in keys:
+        _check_decides(path, rows)
     for line, given in rows:
         cells = dict.fromkeys(COLUMNS, "") | {column_key(heading): text for heading, text in given.items()}
         name, decision, mask = cells["scan"], cells["decision"].lower(), cells["mask"].replace("\\", "/")
@@ -70,15 +73,25 @@ def read_review(path: Path) -> Review:
                 raise InputError("this row names no scan. Fill in its name, or remove it.")
             if name in scans:
                 raise InputError(f"{name} has a row already. Make one of the two.")
-            if decision not in DECISIONS:
+            if decision not in get_args(Decision):
                 raise InputError(
                     f"the decision cannot be {decision!r:.40}. Write include, exclude or nothing."
                 )
             volumes = _parse_volumes(cells["exclude_volumes"])
         scans[name] = ScanReview(
-            decision, cells["reason"], volumes, mask and str(path.absolute().parent / mask)
+            cast(Decision, decision), cells["reason"], volumes, mask and str(path.absolute().parent / mask)
         )
     return Review(scans, str(path.absolute()), sha256(path))
+
+
+def _check_decides(path: Path, rows: Sequence[SheetRow]) -> None:
+    """Decisions under a heading of the lab's own would be passed over, and the stored ones withdrawn."""
+    filled = [{column_key(heading) for heading, text in row.cells.items() if text} for row in rows]
+    if any(keys - {"scan"} and keys.isdisjoint(("exclude_volumes", "mask")) for keys in filled):
+        raise InputError(
+            f"{path}: it has no column decision, so it would exclude no scan. Add that column, with include, "
+            "exclude or nothing. To withdraw all decisions, give only the headings."
+        )
 
 
 def _parse_volumes(text: str) -> tuple[int, ...]:

@@ -1,14 +1,29 @@
-"""The files at the root of the BIDS derivatives dataset that holds a study's results."""
+"""The BIDS derivatives dataset that holds a study's results: its root, and what in it follows from what."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
 
 from restore_nipype import __version__
 from restore_nipype.core.errors import InputError
 from restore_nipype.io.reading.bids import DESCRIPTION
-from restore_nipype.io.results.common_space import NOT_IN_BIDS
-from restore_nipype.io.results.products import ALL_NAMES, PROVENANCE
-from restore_nipype.io.results.study_record import STUDY_RECORD
+from restore_nipype.io.reading.review import Review
+from restore_nipype.io.results.common_space import (
+    LABELS,
+    NAMES,
+    NOT_IN_BIDS,
+    REGIONS,
+    REGISTRATIONS,
+    SCAN_MAPS,
+    SCAN_SETS,
+    TEMPLATE,
+    TEMPLATE_SETS,
+    FileSet,
+)
+from restore_nipype.io.results.products import ALL_NAMES
+from restore_nipype.io.results.store import SET_ASIDE, Place, Store, check_spares, locked
+from restore_nipype.io.results.study_record import METHODS, PAGE, TABLE, store_review, stored_review
 from restore_nipype.io.text import read_json, read_text, write_json, write_text
 
 _GENERATOR = "restore-nipype"
@@ -20,63 +35,148 @@ _ENTITIES = [{"name": "param", "pattern": "_param-([a-zA-Z0-9+]+)"}]
 _TEMPLATE_ENTITY = {"name": "template", "pattern": "[/\\\\]tpl-([a-zA-Z0-9+]+)_"}
 # All that the standard's schema allows in a derivative's dwi folder. It lacks the series' own tables.
 _IN_BIDS = ("dwi.nii.gz", "dwi.json", "mask.nii.gz", "mask.json")
+_SCAN_FOLDERS = ("", "sub-*/dwi/", "sub-*/ses-*/dwi/")
+# The sets that are made from each. The study's summary is made from all.
+_DEPENDENTS = {
+    "provenance": ("averages", *SCAN_SETS),
+    "template": ("averages", "atlas", *SCAN_SETS),
+    "atlas": ("regions",),
+    "registration": ("averages", "regions"),
+}
 
 
-def check_derivatives(folder: Path, raw: Path) -> None:
-    """Refuse a folder that belongs to another dataset."""
-    description = folder / DESCRIPTION
-    content = read_json(description) if description.exists() else {"Name": _GENERATOR}
-    is_ours = (
-        isinstance(content, dict) and _GENERATOR in f"{content.get('Name')} {content.get('GeneratedBy')}"
-    )
-    if folder.resolve() == raw.resolve() or not is_ours:
-        raise InputError(
-            f"{folder}: this folder holds another dataset. Write to one of our own, such as "
-            f"{raw / 'derivatives' / _GENERATOR}."
+@dataclass(frozen=True)
+class Derivatives:
+    root: Path
+
+    @classmethod
+    def holding(cls, folder: Path) -> "Derivatives":
+        """Return the dataset whose group level reads the results in a folder."""
+        root = _root_of(folder)
+        return cls(root if (root / DESCRIPTION).exists() or (root / TEMPLATE).exists() else folder)
+
+    @property
+    def template(self) -> Place:
+        return Place(self.root / TEMPLATE, TEMPLATE)
+
+    @property
+    def summary(self) -> Store:
+        """The tables, page and methods at the root."""
+        return Store(Place(self.root, "group"))
+
+    def check_spares(self, inputs: Iterable[str | Path]) -> None:
+        """Refuse an input that the group level may replace."""
+        paths = [Path(path).absolute() for path in inputs if path]
+        outputs = [self.root / name for name in (TABLE, PAGE, METHODS, REGISTRATIONS, REGIONS, NAMES)]
+        outputs += self.template.folder.glob(f"{TEMPLATE}_*")
+        if any(path.resolve().is_relative_to(self.root.resolve()) for path in paths):
+            for place in self.scans():
+                outputs += [place.path(LABELS), *map(place.in_study, SCAN_MAPS)]
+        check_spares(paths, outputs)
+
+    def locked(self, on_wait: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
+        """Hold this to run the group level, or to change what it reads."""
+        return locked(self.root / ".group.lock", on_wait)
+
+    def scans(self, record: str = "provenance") -> list[Place]:
+        """Return the scans that have a set of this name."""
+        ending = f"_{record}.json"
+        found = (Place(path.parent, path.name.removesuffix(ending)) for path in self._glob(f"*{ending}"))
+        return sorted(
+            (place for place in found if place != self.summary.place), key=lambda each: each.path("")
         )
 
+    def set_aside(self) -> set[Path]:
+        return {*self._glob(f"{SET_ASIDE}/*/*"), *self.template.folder.glob(f"{SET_ASIDE}/*/*")}
 
-def scan_records(folder: Path) -> list[Path]:
-    """Return the provenance record of each scan that has results in a dataset."""
-    places = ("", "sub-*/dwi/", "sub-*/ses-*/dwi/")
-    found = (path for place in places for path in folder.glob(f"{place}*_{PROVENANCE}"))
-    return sorted(path for path in found if path.name != STUDY_RECORD)
+    def withdraw_dependents(self, changed: Store) -> None:
+        """Remove what was made from a set that is about to change, so that nothing stale passes for a result.
+
+        The summary leaves its marker, which says which scans it had.
+        """
+        if changed != self.summary:
+            self.summary.remove(keep_marker=True)
+        for name in _DEPENDENTS.get(changed.name, ()):
+            if name in TEMPLATE_SETS:
+                FileSet(self.template, name).remove()
+            else:
+                for place in self.scans(name) if changed.place == self.template else [changed.place]:
+                    FileSet(place, name).remove()
+
+    def adopt(self, review: Review) -> None:
+        """Store a review, before anything is made from it."""
+        try:
+            is_new = review.scans != stored_review(self.root).scans
+        except InputError:  # giving the table again is the cure
+            is_new = True
+        if is_new:
+            self.summary.remove(keep_marker=True)
+        store_review(self.root, review)
+
+    def check_ours(self, raw: Path | None = None) -> None:
+        """Refuse a folder that belongs to another dataset."""
+        description = self.root / DESCRIPTION
+        content = read_json(description) if description.exists() else {"Name": _GENERATOR}
+        is_ours = (
+            isinstance(content, dict) and _GENERATOR in f"{content.get('Name')} {content.get('GeneratedBy')}"
+        )
+        if not is_ours or (raw and self.root.resolve() == raw.resolve()):
+            raise InputError(
+                f"{self.root}: this folder holds another dataset. Write to one of our own, such as "
+                f"{(raw or self.root) / 'derivatives' / _GENERATOR}."
+            )
+        check_not_raw(self.root)
+
+    def describe(self, raw: Path) -> None:
+        """Write what the dataset lacks, and keep what it has: a lab may have added to it."""
+        self.root.mkdir(parents=True, exist_ok=True)
+        endings = sorted({name.rpartition("_")[2] for name in ALL_NAMES} - set(_IN_BIDS))
+        self._ignore(["logs", "group_*", _LAYOUT_CONFIG, *(f"*_{ending}" for ending in endings)])
+        if not (self.root / _LAYOUT_CONFIG).exists():
+            write_json(self.root / _LAYOUT_CONFIG, {"name": _GENERATOR, "entities": _ENTITIES})
+        if not (self.root / DESCRIPTION).exists():
+            description = {
+                "Name": "Diffusion tensor maps",
+                "BIDSVersion": _BIDS_VERSION,
+                "DatasetType": "derivative",
+                "GeneratedBy": [{"Name": _GENERATOR, "Version": __version__}],
+                "SourceDatasets": [{"URL": raw.absolute().as_uri()}],
+            }
+            write_json(self.root / DESCRIPTION, description)
+
+    def describe_common_space(self) -> None:
+        """Tell the validator and pybids of a common space's files."""
+        self._ignore(NOT_IN_BIDS)
+        path = self.root / _LAYOUT_CONFIG
+        config = read_json(path) if path.exists() else {"name": _GENERATOR, "entities": _ENTITIES}
+        if not isinstance(config, dict) or not isinstance(entities := config.get("entities"), list):
+            raise InputError(f"{path}: it lists no entities for pybids. Delete it, and it is written anew.")
+        if _TEMPLATE_ENTITY not in entities:
+            write_json(path, config | {"entities": [*entities, _TEMPLATE_ENTITY]})
+
+    def _glob(self, pattern: str) -> Iterator[Path]:
+        return (path for folder in _SCAN_FOLDERS for path in self.root.glob(folder + pattern))
+
+    def _ignore(self, patterns: Sequence[str]) -> None:
+        path = self.root / ".bidsignore"
+        lines = read_text(path).splitlines() if path.exists() and path.stat().st_size else []
+        if lacking := [pattern for pattern in patterns if pattern not in lines]:
+            write_text(path, "\n".join(lines + lacking) + "\n")
 
 
-def describe_common_space(folder: Path) -> None:
-    """Tell the validator and pybids of a common space's files."""
-    _ignore(folder / ".bidsignore", NOT_IN_BIDS)
-    path = folder / _LAYOUT_CONFIG
-    config = read_json(path) if path.exists() else {"name": _GENERATOR, "entities": _ENTITIES}
-    if not isinstance(config, dict) or not isinstance(entities := config.get("entities"), list):
-        raise InputError(f"{path}: it lists no entities for pybids. Delete it, and it is written anew.")
-    if _TEMPLATE_ENTITY not in entities:
-        write_json(path, config | {"entities": [*entities, _TEMPLATE_ENTITY]})
+def check_not_raw(folder: Path) -> None:
+    """Refuse the root of a raw dataset, and its participants' folders."""
+    root = _root_of(folder.resolve())
+    if (root / DESCRIPTION).is_file():
+        content = read_json(root / DESCRIPTION)
+        if not isinstance(content, dict) or content.get("DatasetType", "raw") == "raw":
+            raise InputError(
+                f"{folder}: this is in a raw dataset, which is never written to. Give another output folder, "
+                f"such as {root / 'derivatives' / _GENERATOR}."
+            )
 
 
-def describe_derivatives(folder: Path, raw: Path) -> None:
-    """Write what the dataset lacks, and keep what it has: a lab may have added to it."""
-    folder.mkdir(parents=True, exist_ok=True)
-    _complete_bidsignore(folder / ".bidsignore")
-    if not (folder / _LAYOUT_CONFIG).exists():
-        write_json(folder / _LAYOUT_CONFIG, {"name": _GENERATOR, "entities": _ENTITIES})
-    if not (folder / DESCRIPTION).exists():
-        description = {
-            "Name": "Diffusion tensor maps",
-            "BIDSVersion": _BIDS_VERSION,
-            "DatasetType": "derivative",
-            "GeneratedBy": [{"Name": _GENERATOR, "Version": __version__}],
-            "SourceDatasets": [{"URL": raw.as_uri()}],
-        }
-        write_json(folder / DESCRIPTION, description)
-
-
-def _complete_bidsignore(path: Path) -> None:
-    endings = sorted({name.rpartition("_")[2] for name in ALL_NAMES} - set(_IN_BIDS))
-    _ignore(path, ["logs", "group_*", _LAYOUT_CONFIG, *(f"*_{ending}" for ending in endings)])
-
-
-def _ignore(path: Path, patterns: Sequence[str]) -> None:
-    lines = read_text(path).splitlines() if path.exists() and path.stat().st_size else []
-    if lacking := [pattern for pattern in patterns if pattern not in lines]:
-        write_text(path, "\n".join(lines + lacking) + "\n")
+def _root_of(folder: Path) -> Path:
+    """Return the folder above sub-*/[ses-*/]dwi, or else the one given."""
+    subjects = (each.parent for each in [folder, *folder.parents][:3] if each.name.startswith("sub-"))
+    return next(subjects, folder)

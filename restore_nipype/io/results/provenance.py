@@ -135,8 +135,9 @@ class Provenance:
 
     def follows(self, review: ScanReview) -> bool:
         """Tell whether the results were made with the review's volumes and mask."""
-        used = [file.sha256 for file in self.inputs if file.role == "mask"]
-        wanted = [Path(review.mask).is_file() and sha256(review.mask)] if review.mask else []
+        is_there = Path(review.mask).is_file()  # one that has gone since is known by its path
+        used = [file.sha256 if is_there else file.path for file in self.inputs if file.role == "mask"]
+        wanted = [sha256(review.mask) if is_there else review.mask] if review.mask else []
         return used == wanted and self.recipe.excluded_volumes == review.exclude_volumes
 
 
