@@ -17,9 +17,9 @@ from motion_runs import SHARED, command, python, row
 from scipy import ndimage
 
 from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
-from restore_nipype.core.tensor.arrays import Measurements
-from restore_nipype.core.tensor.fit import fit_measurements
-from restore_nipype.core.tensor.options import FitOptions
+from restore_nipype.core.fit.measurements import Measurements
+from restore_nipype.core.fit.options import FitOptions
+from restore_nipype.core.models.tensor.fit import fit_measurements
 from restore_nipype.interfaces import EstimateFieldmap
 from restore_nipype.io.reading.images import read_image
 from restore_nipype.io.reading.series import read_series

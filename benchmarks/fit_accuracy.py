@@ -22,9 +22,9 @@ from scipy import ndimage
 from restore_nipype import DataWarning, fit_tensor, homor
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.masking.brain import brain_mask, mean_images
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.simulation import Scenario, simulate
 from restore_nipype.core.spatial import frames
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.images import read_on_grid
 from restore_nipype.io.reading.series import read_series
 

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.registration.images import Registration
 from restore_nipype.core.spatial.frames import nearest_orthogonal
 from restore_nipype.core.spatial.grid import Image
 from restore_nipype.core.spatial.resample import resample
 from restore_nipype.core.spatial.transform import Affine
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.brains import read_brain
 from restore_nipype.io.reading.images import read_image
 from restore_nipype.io.results.common_space import TO_STUDY, Place

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from restore_nipype import fit_tensor
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.simulation import DEMO, reversed_b0, simulate
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.images import read_image
 from restore_nipype.io.simulation import write_simulation
 from restore_nipype.report.planes import Viewer

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from restore_nipype.core.fit.estimators import write_results
 from restore_nipype.core.kernel_cache import writable_folder
 from restore_nipype.core.parallel import is_compiled
 from restore_nipype.core.prediction.projection import project
-from restore_nipype.core.tensor.estimators import write_results
 from restore_nipype.io.results.provenance import Settings
 from restore_nipype.workflows.plugins import LOCAL_PLUGINS
 from restore_nipype.workflows.study import Execution

@@ -5,21 +5,21 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from restore_nipype.core.noise.sigma import sigma_from_residuals
-from restore_nipype.core.tensor.arrays import (
+from restore_nipype.core.fit.measurements import (
     check_measurements,
     check_sigma,
     check_threads,
 )
-from restore_nipype.core.tensor.fit import fit_measurements
-from restore_nipype.core.tensor.options import (
+from restore_nipype.core.fit.options import (
     B0_KAPPA,
     MAX_CONDITION_RATIO,
     MIN_BALANCE,
     THRESHOLD,
     FitOptions,
 )
-from restore_nipype.core.tensor.result import TensorFit
+from restore_nipype.core.models.tensor.fit import fit_measurements
+from restore_nipype.core.models.tensor.result import TensorFit
+from restore_nipype.core.noise.sigma import sigma_from_residuals
 
 
 def fit_tensor(

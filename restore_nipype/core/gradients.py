@@ -12,6 +12,7 @@ from restore_nipype.core.errors import InputError, warn
 B0_LIMIT = 50.0  # scanners write b=0 as anything up to a few tens
 HIGHEST_BASELINE = 200.0  # protocols use up to this for b=0, against flow; more is likelier a missing volume
 HIGHEST_TENSOR_B = 1600.0  # in living brain, diffusion is near enough Gaussian up to 1500; room for jitter
+POOR_CONDITION = 5.0  # of the directions; scanners' whole schemes give 1.4 to 3.1
 _BASELINE_JITTER = 25.0  # imaging gradients make one nominal baseline vary by this much
 _BASELINE_RATIO = 3.0  # of the highest b to a baseline's, for the signal to fall measurably between them
 _LOWEST_WEIGHTING = 10.0  # below it, a b-value is nearly always a scanner's way to write 0

@@ -7,8 +7,8 @@ from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.cpus import release_free_memory
 from restore_nipype.core.errors import warn
+from restore_nipype.core.fit.diagnosis import warn_of_no_residuals
 from restore_nipype.core.noise.sigma import sigma_from_background, sigma_from_residuals
-from restore_nipype.core.tensor.diagnosis import warn_of_no_residuals
 from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
 from restore_nipype.interfaces.framework.voxelwise import VoxelwiseInputs, VoxelwiseStage
 from restore_nipype.io.files import naming

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, traits
 
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.core.spatial.grid import Grid
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
 from restore_nipype.io.reading.gradient_tables import read_tables
 from restore_nipype.io.reading.images import read_mask, write_image

@@ -9,9 +9,9 @@ from nipype.interfaces.base import File
 
 from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
 from restore_nipype.core.errors import DataWarning
-from restore_nipype.core.tensor.fit import fit_measurements
-from restore_nipype.core.tensor.options import Status
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS
+from restore_nipype.core.fit.options import Status
+from restore_nipype.core.models.tensor.fit import fit_measurements
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
 from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
 from restore_nipype.interfaces.framework.voxelwise import VoxelwiseStage
 from restore_nipype.interfaces.restore_fit import FitInputs

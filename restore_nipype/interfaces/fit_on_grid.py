@@ -10,6 +10,10 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
 from restore_nipype.core.errors import DataWarning, warn
+from restore_nipype.core.fit.measurements import Measurements
+from restore_nipype.core.fit.options import REJECTING_METHODS, FitOptions, Status
+from restore_nipype.core.models.tensor.fit import fit_measurements
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
 from restore_nipype.core.motion.other_grid import GridResampler
 from restore_nipype.core.motion.resampling import ResampledVolume
 from restore_nipype.core.parallel import thread_stream
@@ -17,10 +21,6 @@ from restore_nipype.core.spatial.frames import bvec_to_world, nearest_orthogonal
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.resample import Kind, resample
 from restore_nipype.core.spatial.transform import Affine
-from restore_nipype.core.tensor.arrays import Measurements
-from restore_nipype.core.tensor.fit import fit_measurements
-from restore_nipype.core.tensor.options import REJECTING_METHODS, FitOptions, Status
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS
 from restore_nipype.interfaces.export_metrics import write_maps
 from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
 from restore_nipype.interfaces.framework.grid_memory import check_grid_memory

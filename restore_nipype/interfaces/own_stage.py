@@ -11,9 +11,9 @@ import numpy as np
 from nipype.interfaces.base import CommandLine, File, isdefined, traits
 
 from restore_nipype.core.errors import InputError, warn
+from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.masking.brain import brain_mask, mean_images
 from restore_nipype.core.noise.effect import Effect, measure_effect
-from restore_nipype.core.tensor.arrays import Measurements
 from restore_nipype.interfaces.framework.base import Facts, StageOutputs
 from restore_nipype.interfaces.framework.own_stages import OwnStage
 from restore_nipype.interfaces.framework.voxelwise import (

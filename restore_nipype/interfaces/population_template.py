@@ -7,11 +7,11 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject
 
 from restore_nipype.core.errors import InputError, warn
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.atlas import align_image
 from restore_nipype.core.population.brain import Brain
 from restore_nipype.core.population.selection import MOST_SCANS, Candidate, spanning
 from restore_nipype.core.population.template import Built, Reader, build_template, mean_brain
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageOutputs
 from restore_nipype.interfaces.register_to_template import AgreementInputs
 from restore_nipype.io.digests import sha256

@@ -10,8 +10,8 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from restore_nipype.core.cpus import release_free_memory
 from restore_nipype.core.errors import InputError, warn
-from restore_nipype.core.tensor.metrics import TensorMaps
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS
+from restore_nipype.core.models.tensor.metrics import TensorMaps
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
 from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesInputs, Stage, StageOutputs
 from restore_nipype.interfaces.framework.methods import methods_text
 from restore_nipype.io.digests import sha256

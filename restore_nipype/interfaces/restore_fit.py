@@ -9,11 +9,11 @@ from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
 from restore_nipype.core.cpus import release_free_memory
+from restore_nipype.core.fit import options
+from restore_nipype.core.fit.options import FitOptions, Status, is_auto
+from restore_nipype.core.models.tensor.fit import fit_measurements
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
 from restore_nipype.core.noise.sigma import sigma_from_residuals
-from restore_nipype.core.tensor import options
-from restore_nipype.core.tensor.fit import fit_measurements
-from restore_nipype.core.tensor.options import FitOptions, Status, is_auto
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS
 from restore_nipype.interfaces.framework.base import Facts, StageOutputs
 from restore_nipype.interfaces.framework.voxelwise import (
     AutoOrNumber,

@@ -6,8 +6,8 @@ from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.checks.bvec_axes import check_axes, describe_fix
 from restore_nipype.core.errors import InputError, warn
+from restore_nipype.core.fit.options import check_b0_threshold
 from restore_nipype.core.gradients import dark_b0_volumes, name_volumes
-from restore_nipype.core.tensor.options import check_b0_threshold
 from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesInputs, Stage, StageOutputs
 from restore_nipype.interfaces.framework.voxelwise import AutoOrNumber
 from restore_nipype.io.reading.consistency import check_is_magnitude, warn_of_copies, warn_of_spacing

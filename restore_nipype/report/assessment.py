@@ -9,9 +9,9 @@ from restore_nipype.core.acquisition.consistency import gain_range, largest_brea
 from restore_nipype.core.api import fit_tensor
 from restore_nipype.core.checks import living_head
 from restore_nipype.core.errors import KINDS_IN_VERDICT, DataWarning
+from restore_nipype.core.fit.options import Status
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
 from restore_nipype.core.parallel import together
-from restore_nipype.core.tensor.options import Status
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS
 from restore_nipype.io.results.facts import FieldFacts, MaskFacts, is_distortion_corrected
 from restore_nipype.report.dark_slices import Slicer, blank_areas, dark_among_volumes
 from restore_nipype.report.expected_error import expected_errors

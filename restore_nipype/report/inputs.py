@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from restore_nipype.core.tensor.metrics import TensorMaps
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.series import Series
 from restore_nipype.io.results.facts import FitFacts, find_facts
 from restore_nipype.io.results.records import StageRecord

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel import orientations
 
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.core.spatial.grid import Grid
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.report.pixels import data_url
 
 _MARGIN = 0.1  # of the brain's length, to show the scalp

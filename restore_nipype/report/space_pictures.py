@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.brain import Brain
 from restore_nipype.core.spatial.grid import Image
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.report.pixels import colourise, png
 from restore_nipype.report.planes import Cut, Viewer
 

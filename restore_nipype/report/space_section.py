@@ -9,8 +9,8 @@ from urllib.parse import quote
 
 import numpy as np
 
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.template import SPACE
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.atlas import read_labels
 from restore_nipype.io.reading.brains import read_brain
 from restore_nipype.io.reading.images import read_image

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from restore_nipype.core.checks.living_head import FREE_WATER
 from restore_nipype.core.checks.table import OUT_OF_ORDER
-from restore_nipype.core.tensor.shell_choice import POOR_CONDITION
+from restore_nipype.core.gradients import POOR_CONDITION
 from restore_nipype.report.metric import Metric
 
 LEVELS = ("good", "check", "unusable")

@@ -11,7 +11,7 @@ from typing import Any
 from nipype.interfaces.base import TraitedSpec, traits
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.core.tensor.options import FitOptions
+from restore_nipype.core.fit.options import FitOptions
 from restore_nipype.interfaces.framework.acquisition import AcquisitionSettings
 from restore_nipype.interfaces.framework.base import StageInputs
 from restore_nipype.interfaces.framework.motion import IntensitySettings

@@ -14,8 +14,8 @@ from scipy import ndimage
 
 from restore_nipype import fit_tensor
 from restore_nipype.cli import main
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.simulation import Scenario, interleaved, protocol, reversed_b0, simulate
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.simulation import write_simulation
 
 FAULTS = {

@@ -19,11 +19,11 @@ from scipy.spatial.transform import Rotation
 
 from restore_nipype import InputError
 from restore_nipype.cli import main
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.simulation import Scenario, anatomical_image, protocol, simulate
 from restore_nipype.core.simulation.physics import off_resonance
 from restore_nipype.core.simulation.scanner import grid_points, read_tissue
 from restore_nipype.core.spatial.grid import Grid
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.interfaces import RegisterAnatomical
 from restore_nipype.interfaces.framework import grid_memory
 from restore_nipype.io.reading.anatomical import choose_anatomical

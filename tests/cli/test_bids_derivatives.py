@@ -14,7 +14,7 @@ import pytest
 from bids import BIDSLayout
 
 from restore_nipype.cli import main
-from restore_nipype.core.tensor.options import METHODS
+from restore_nipype.core.fit.options import METHODS
 from restore_nipype.io.reading.bids_names import entities_of
 from restore_nipype.io.results.products import ALL_NAMES, PRODUCTS
 from restore_nipype.io.results.sidecars import FIT_METHODS

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.simulation import Scenario, protocol, reversed_b0, simulate
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.simulation import write_simulation
 
 SCENARIO = Scenario(

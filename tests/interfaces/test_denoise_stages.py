@@ -10,8 +10,8 @@ from nipype import Node, Workflow
 
 from restore_nipype import DataWarning, InputError
 from restore_nipype.core.denoise.gibbs import unring
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.simulation import Scenario, protocol, simulate
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.interfaces import Denoise, RemoveGibbs, RestoreFit
 from restore_nipype.io.simulation import write_simulation
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 from restore_nipype import DataWarning
-from restore_nipype.core.tensor.metrics import TensorMaps
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.interfaces import BrainMask, EstimateNoise, RestoreFit, ValidateDWI
 
 AS_MATRIX = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]

@@ -6,7 +6,7 @@ import pytest
 
 from restore_nipype import DataWarning, fit_tensor
 from restore_nipype.core.masking.brain import brain_mask, mean_images
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
 from restore_nipype.interfaces import QualityReport
 from restore_nipype.io.reading.images import write_image
 from restore_nipype.io.reading.series import read_series

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from restore_nipype import DataWarning, InputError, fit_tensor
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
 from restore_nipype.core.simulation import protocol, simulate
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS
 from restore_nipype.io.results.records import StageRecord, write_record
 from restore_nipype.io.tables import read_table, write_table
 from restore_nipype.report.qc import read_qc

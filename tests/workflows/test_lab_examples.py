@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from restore_nipype.cli import main
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.simulation import Scenario, interleaved, protocol, simulate
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.simulation import write_simulation
 from restore_nipype.io.tables import read_table
 

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.acquisition.gains import estimate_gains
+from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.tensor.arrays import Measurements
-from restore_nipype.core.tensor.result import TensorFit
+from restore_nipype.core.models.tensor.result import TensorFit
 
 # Voxels. Registration leaves the first against the weighted volumes. A field, which is known least where it
 # piles signal up, adds the second; real pairs show that much and more.

@@ -12,11 +12,11 @@ import numpy as np
 
 from restore_nipype.core.denoise.bands import Bands
 from restore_nipype.core.denoise.patches import Patches
+from restore_nipype.core.fit.measurements import Block, Measurements
 from restore_nipype.core.noise.rician import without_floor
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.shell_model import model_shells
 from restore_nipype.core.spatial.zero_filling import Resizing
-from restore_nipype.core.tensor.arrays import Block, Measurements
 
 _BLOCK = 4096
 _NOISY_EXCESS = 0.5  # the power of the excess that is noise; the rest is blur, which no filter removes

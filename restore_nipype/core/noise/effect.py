@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.errors import DataWarning
+from restore_nipype.core.fit.measurements import Measurements
+from restore_nipype.core.fit.options import FitOptions
+from restore_nipype.core.models.tensor.fit import fit_measurements
 from restore_nipype.core.noise.sigma import sigma_from_residuals
-from restore_nipype.core.tensor.arrays import Measurements
-from restore_nipype.core.tensor.fit import fit_measurements
-from restore_nipype.core.tensor.options import FitOptions
 
 _SAMPLE = 20_000  # voxels; their noise is then known to well under 1%
 _TRACT_PERCENTILE = 95  # of FA; unlike the median, noise hardly inflates it

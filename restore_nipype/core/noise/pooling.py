@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from restore_nipype.core.tensor.arrays import Block
+from restore_nipype.core.fit.measurements import Block
 
 _REACH = 2 * np.pi**0.5  # widths; along one axis, a Gaussian averages as much noise as a window this long
 _NODES_PER_WIDTH = 1.0

@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from restore_nipype.core.errors import InputError, warn
+from restore_nipype.core.fit.harmonic_fit import shell_basis, trim_shell
+from restore_nipype.core.fit.measurements import Block, Measurements
+from restore_nipype.core.fit.options import FitOptions
+from restore_nipype.core.fit.voxel import VoxelRecords
 from restore_nipype.core.gradients import HIGHEST_TENSOR_B, Gradients
 from restore_nipype.core.harmonics import count_harmonics
+from restore_nipype.core.models.tensor.shell_choice import gaussian_volumes
 from restore_nipype.core.noise.pooling import Pool
 from restore_nipype.core.noise.rician import rician_moments
 from restore_nipype.core.noise.trimming import trim_tensor
 from restore_nipype.core.parallel import thread_map
-from restore_nipype.core.tensor.arrays import Block, Measurements
-from restore_nipype.core.tensor.harmonic_fit import shell_basis, trim_shell
-from restore_nipype.core.tensor.options import FitOptions
-from restore_nipype.core.tensor.shell_choice import gaussian_volumes
-from restore_nipype.core.tensor.voxel import VoxelRecords
 
 _ENOUGH_SPARE = 5  # directions beyond a model's parameters, for its residuals to show outliers
 _MANY_DIRECTIONS = 45  # with fewer, a tensor shows outliers enough better to be worth its misfit

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from restore_nipype.core.tensor.harmonic_fit import LOW_FIRST
-from restore_nipype.core.tensor.loading import load_block
-from restore_nipype.core.tensor.solver import fit_linear, fit_nonlinear
-from restore_nipype.core.tensor.state import KEPT, MEASURED, PRECISION, PREDICTED, SIGNAL
+from restore_nipype.core.fit.harmonic_fit import LOW_FIRST
+from restore_nipype.core.fit.loading import load_block
+from restore_nipype.core.fit.solver import fit_linear, fit_nonlinear
+from restore_nipype.core.fit.state import KEPT, MEASURED, PRECISION, PREDICTED, SIGNAL
 
 _TOLERANCE = 0.1  # the next step would gain about a hundredth of this
 

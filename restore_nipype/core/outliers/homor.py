@@ -6,12 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from restore_nipype.core.errors import InputError, warn
-from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.harmonics import count_harmonics
-from restore_nipype.core.noise.sigma import sigma_from_residuals
-from restore_nipype.core.parallel import thread_map
-from restore_nipype.core.tensor import diagnosis
-from restore_nipype.core.tensor.arrays import (
+from restore_nipype.core.fit import diagnosis
+from restore_nipype.core.fit.harmonic_fit import reject_block, shell_basis
+from restore_nipype.core.fit.measurements import (
     Block,
     Measurements,
     check_measurements,
@@ -19,9 +16,12 @@ from restore_nipype.core.tensor.arrays import (
     check_threads,
     warn_of_missing,
 )
-from restore_nipype.core.tensor.harmonic_fit import reject_block, shell_basis
-from restore_nipype.core.tensor.options import THRESHOLD, check_threshold
-from restore_nipype.core.tensor.result import rejection_probability
+from restore_nipype.core.fit.options import THRESHOLD, check_threshold
+from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.harmonics import count_harmonics
+from restore_nipype.core.models.tensor.result import rejection_probability
+from restore_nipype.core.noise.sigma import sigma_from_residuals
+from restore_nipype.core.parallel import thread_map
 
 _ORDER = 4
 N_HARMONICS = count_harmonics(_ORDER)

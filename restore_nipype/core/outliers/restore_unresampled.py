@@ -13,12 +13,12 @@ from restore_nipype.core.acquisition.points import at_points, head_indices
 from restore_nipype.core.acquisition.stacks import SliceStacks
 from restore_nipype.core.api import fit_tensor
 from restore_nipype.core.errors import DataWarning
+from restore_nipype.core.fit.diagnosis import warn_of_no_residuals
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.noise.sigma import estimate_sigma
 from restore_nipype.core.outliers.dropout import MOSTLY_LOST, slice_gains
 from restore_nipype.core.outliers.results import RepairedSeries, SliceOutliers
 from restore_nipype.core.parallel import thread_map
-from restore_nipype.core.tensor.diagnosis import warn_of_no_residuals
 
 
 def replace_by_restore(

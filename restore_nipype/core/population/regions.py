@@ -19,7 +19,7 @@ from scipy import ndimage
 
 from restore_nipype.core.acquisition.remaining_errors import gain_error
 from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.tensor.metrics import TensorMaps
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 
 MEASURES = ("fa", "md", "ad", "rd")
 _FREE_WATER = 3e-3  # mm²/s at body temperature

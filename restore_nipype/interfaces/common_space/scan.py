@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from restore_nipype.core.errors import InputError
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.template import SPACE
 from restore_nipype.core.spatial.grid import SCAN_SPACE
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.interfaces.apply_transforms import ApplyTransforms
 from restore_nipype.interfaces.common_space.node import Making, StudyNode, making, sidecar_of, uri_of
 from restore_nipype.interfaces.common_space.template import brain_digests

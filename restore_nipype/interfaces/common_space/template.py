@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from restore_nipype.core.errors import InputError
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.template import SPACE
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.interfaces.apply_transforms import ApplyTransforms
 from restore_nipype.interfaces.common_space.node import StudyNode, making, sidecar_of
 from restore_nipype.interfaces.population_template import PopulationTemplate

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import traits
 
-from restore_nipype.core.tensor.arrays import Measurements
-from restore_nipype.core.tensor.options import AUTO, THRESHOLD, is_auto
+from restore_nipype.core.fit.measurements import Measurements
+from restore_nipype.core.fit.options import AUTO, THRESHOLD, is_auto
 from restore_nipype.interfaces.framework.base import InputFile, SeriesInputs, Stage
 from restore_nipype.io.reading.companions import read_outliers, read_weights
 from restore_nipype.io.reading.images import read_mask

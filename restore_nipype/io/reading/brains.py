@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.brain import Brain
 from restore_nipype.core.spatial.grid import SCAN_SPACE, Grid, Image
-from restore_nipype.core.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.anatomical import read_anatomical
 from restore_nipype.io.reading.images import read_on_grid
 from restore_nipype.io.reading.nifti import open_image

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.core.tensor.arrays import check_sigma, check_weights
+from restore_nipype.core.fit.measurements import check_sigma, check_weights
 from restore_nipype.io.files import naming
 from restore_nipype.io.reading.images import read_flags, read_on_grid
 from restore_nipype.io.reading.nifti import OpenImage

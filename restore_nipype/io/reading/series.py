@@ -13,9 +13,9 @@ from restore_nipype.core.checks.derived_images import find_derived
 from restore_nipype.core.checks.wraparound import is_wrapped, unwrap
 from restore_nipype.core.errors import DataWarning, InputError, warn
 from restore_nipype.core.gradients import Gradients, check_scheme, name_volumes
+from restore_nipype.core.models.tensor.missing_values import fill_missing
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.zero_filling import Resizing, acquired_grid
-from restore_nipype.core.tensor.missing_values import fill_missing
 from restore_nipype.io.files import naming, unused_stem
 from restore_nipype.io.reading.gradient_tables import find_tables, read_gradients, write_gradients
 from restore_nipype.io.reading.images import read_mask, volume_writer

@@ -7,8 +7,8 @@ from scipy import ndimage
 from restore_nipype import fit_tensor
 from restore_nipype.core.acquisition.gains import estimate_gains
 from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors, gain_error
+from restore_nipype.core.fit.measurements import check_measurements
 from restore_nipype.core.simulation import protocol
-from restore_nipype.core.tensor.arrays import check_measurements
 
 SHAPE, MD, SIGMA = (20, 20, 20), 1e-3, 10.0
 

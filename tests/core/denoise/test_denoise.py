@@ -13,10 +13,10 @@ from restore_nipype import fit_tensor
 from restore_nipype.core.denoise.gibbs import unring
 from restore_nipype.core.denoise.patches import Patches
 from restore_nipype.core.denoise.series import denoise
+from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.harmonics import harmonic_basis
 from restore_nipype.core.noise.rician import without_floor
 from restore_nipype.core.simulation import Scenario, protocol, simulate
-from restore_nipype.core.tensor.arrays import Measurements
 
 BABY = Scenario(
     shape=(48, 58, 14),

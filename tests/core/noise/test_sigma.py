@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from restore_nipype import DataWarning, InputError
+from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.noise.sigma import _sample, estimate_sigma, sigma_from_background
-from restore_nipype.core.tensor.arrays import Measurements
 
 
 def estimate(voxels, data=None, **options):

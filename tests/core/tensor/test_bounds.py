@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
+from restore_nipype.core.fit.options import METHODS, Status
 from restore_nipype.core.spatial.tensors import from_matrix, to_matrix
-from restore_nipype.core.tensor.options import METHODS, Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::restore_nipype.DataWarning")
 THIN = [np.array([[11, 7, 0], [7, 5, 0], [0, 0, 0.6]]) * 1e-4]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from restore_nipype.core.tensor.options import Status
+from restore_nipype.core.fit.options import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::restore_nipype.DataWarning")
 

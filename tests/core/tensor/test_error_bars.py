@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from restore_nipype.core.fit.options import METHODS
+from restore_nipype.core.models.tensor.metrics import decompose
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS, error_bars
 from restore_nipype.core.spatial.tensors import from_matrix
-from restore_nipype.core.tensor.metrics import decompose
-from restore_nipype.core.tensor.options import METHODS
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS, error_bars
 
 pytestmark = pytest.mark.filterwarnings("ignore::restore_nipype.DataWarning")
 AXES = Rotation.random(random_state=3).as_matrix()

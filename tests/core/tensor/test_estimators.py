@@ -8,9 +8,9 @@ from dipy.reconst.dti import TensorModel
 from scipy.optimize import least_squares
 from scipy.stats import median_abs_deviation
 
+from restore_nipype.core.fit import arithmetic
+from restore_nipype.core.fit.options import METHODS, Status
 from restore_nipype.core.lanes import doubles, lane
-from restore_nipype.core.tensor import arithmetic
-from restore_nipype.core.tensor.options import METHODS, Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::restore_nipype.DataWarning")
 

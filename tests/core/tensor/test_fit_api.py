@@ -8,10 +8,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from restore_nipype import DataWarning, InputError, fit_tensor, homor
+from restore_nipype.core.fit.options import METHODS, Status
+from restore_nipype.core.models.tensor.metrics import TensorMaps
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
 from restore_nipype.core.spatial.tensors import from_matrix, to_matrix
-from restore_nipype.core.tensor.metrics import TensorMaps
-from restore_nipype.core.tensor.options import METHODS, Status
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS
 
 MAPS = (
     "tensor",

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from restore_nipype.core.tensor.missing_values import fill_missing
+from restore_nipype.core.models.tensor.missing_values import fill_missing
 
 
 def test_filling_keeps_measurements_and_comes_near_the_truth(still_scan):

@@ -9,11 +9,11 @@ import math
 import numpy as np
 from numba import uint64
 
+from restore_nipype.core.fit.arithmetic import SMALLEST_PIVOT, at, exp, log
+from restore_nipype.core.fit.state import KEPT, PRECISION, PREDICTED, SIGNAL, FitState, mad_squared
+from restore_nipype.core.fit.voxel import N_PAIRS, N_PARAMS
 from restore_nipype.core.lanes import WIDTH, Lanes, bits, doubles, load, store, where
 from restore_nipype.core.parallel import inlined, kernel, subroutine
-from restore_nipype.core.tensor.arithmetic import SMALLEST_PIVOT, at, exp, log
-from restore_nipype.core.tensor.state import KEPT, PRECISION, PREDICTED, SIGNAL, FitState, mad_squared
-from restore_nipype.core.tensor.voxel import N_PAIRS, N_PARAMS
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 12

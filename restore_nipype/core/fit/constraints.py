@@ -2,9 +2,9 @@
 
 import math
 
+from restore_nipype.core.fit.arithmetic import at, factorise, sum_rows
+from restore_nipype.core.fit.voxel import N_PAIRS, N_PARAMS, Voxel
 from restore_nipype.core.parallel import inlined, subroutine
-from restore_nipype.core.tensor.arithmetic import at, factorise, sum_rows
-from restore_nipype.core.tensor.voxel import N_PAIRS, N_PARAMS, Voxel
 
 _BISECTIONS = 30
 _ROUNDING = 1e-3  # lets a set that is exactly at a limit pass, with its b-vectors rounded

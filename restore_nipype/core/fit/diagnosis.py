@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from restore_nipype.core.errors import warn
-from restore_nipype.core.gradients import HIGHEST_TENSOR_B, Gradients, name_volumes
-from restore_nipype.core.tensor.arrays import Measurements
-from restore_nipype.core.tensor.shell_choice import POOR_CONDITION
+from restore_nipype.core.fit.measurements import Measurements
+from restore_nipype.core.gradients import HIGHEST_TENSOR_B, POOR_CONDITION, Gradients, name_volumes
 
 _PLAUSIBLE_SHARE = 0.1  # noise alone gives 0.003, and a sigma that is half the truth about this
 _FEWEST_VOXELS = 20  # in fewer, a share says little

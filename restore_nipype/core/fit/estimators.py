@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from restore_nipype.core.parallel import inlined, kernel, subroutine
-from restore_nipype.core.tensor.constraints import (
+from restore_nipype.core.fit.constraints import (
     count_b0,
     has_sound_directions,
     is_determined,
     widen_b0_limits,
 )
-from restore_nipype.core.tensor.covariance import write_covariance
-from restore_nipype.core.tensor.loading import load_block
-from restore_nipype.core.tensor.options import METHODS, Status
-from restore_nipype.core.tensor.solver import fit_linear, fit_nonlinear, fit_reweighted
-from restore_nipype.core.tensor.state import FitState, deviation, fetch, put_back
-from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
+from restore_nipype.core.fit.covariance import write_covariance
+from restore_nipype.core.fit.loading import load_block
+from restore_nipype.core.fit.options import METHODS, Status
+from restore_nipype.core.fit.solver import fit_linear, fit_nonlinear, fit_reweighted
+from restore_nipype.core.fit.state import FitState, deviation, fetch, put_back
+from restore_nipype.core.fit.voxel import N_PARAMS, Voxel
+from restore_nipype.core.parallel import inlined, kernel, subroutine
 
 RESULTS = ("s0", "chi2", "nmsr", "kept", "status")  # the columns that follow the tensor's six
 _S0, _CHI2, _NMSR, _KEPT, _STATUS = range(6, 6 + len(RESULTS))

@@ -7,10 +7,10 @@ costs about one more step of the fit.
 
 import numpy as np
 
+from restore_nipype.core.fit.arithmetic import at, factorise, invert, sum_rows
+from restore_nipype.core.fit.options import METHODS
+from restore_nipype.core.fit.voxel import N_PARAMS, Voxel
 from restore_nipype.core.parallel import inlined
-from restore_nipype.core.tensor.arithmetic import at, factorise, invert, sum_rows
-from restore_nipype.core.tensor.options import METHODS
-from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
 
 _OLS, _GMM = METHODS.index("ols"), METHODS.index("gmm")
 _GMM_VARIANCE = 1.31  # over that of least squares: E[ψ²] / E[ψ']² for ψ = r / (1 + r²) and Gaussian r

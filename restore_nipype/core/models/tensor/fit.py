@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from restore_nipype.core.fit import diagnosis
+from restore_nipype.core.fit.estimators import RESULTS, fit_block
+from restore_nipype.core.fit.measurements import Block, Measurements, warn_of_missing
+from restore_nipype.core.fit.options import REJECTING_METHODS, FitOptions, Status
+from restore_nipype.core.fit.voxel import VoxelRecords
+from restore_nipype.core.models.tensor.metrics import compose, decompose
+from restore_nipype.core.models.tensor.positive_definite import refit_block
+from restore_nipype.core.models.tensor.result import TensorFit
+from restore_nipype.core.models.tensor.shell_choice import choose_volumes
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS, error_bars, scale_covariances
 from restore_nipype.core.parallel import thread_map
-from restore_nipype.core.tensor import diagnosis
-from restore_nipype.core.tensor.arrays import Block, Measurements, warn_of_missing
-from restore_nipype.core.tensor.estimators import RESULTS, fit_block
-from restore_nipype.core.tensor.metrics import compose, decompose
-from restore_nipype.core.tensor.options import REJECTING_METHODS, FitOptions, Status
-from restore_nipype.core.tensor.positive_definite import refit_block
-from restore_nipype.core.tensor.result import TensorFit
-from restore_nipype.core.tensor.shell_choice import choose_volumes
-from restore_nipype.core.tensor.uncertainty import ERROR_BARS, error_bars, scale_covariances
-from restore_nipype.core.tensor.voxel import VoxelRecords
 
 # Where the signal along some direction is zero, least squares has no minimum, and the diffusivity runs away.
 _FASTEST = 9e-3  # mm²/s; three times free water at body heat, which leaves room for flowing CSF

@@ -6,10 +6,10 @@ value that the voxel's other measurements predict leaves it where they alone wou
 
 import numpy as np
 
+from restore_nipype.core.fit.options import FitOptions
+from restore_nipype.core.fit.voxel import VoxelRecords
 from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.tensor.fit import fit_voxels
-from restore_nipype.core.tensor.options import FitOptions
-from restore_nipype.core.tensor.voxel import VoxelRecords
+from restore_nipype.core.models.tensor.fit import fit_voxels
 
 _VOXELS_AT_ONCE = 4096
 

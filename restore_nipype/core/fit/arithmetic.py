@@ -8,9 +8,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from restore_nipype.core.fit.voxel import LANES, N_PARAMS
 from restore_nipype.core.lanes import WIDTH, Lanes, counting, doubles, load, store, where
 from restore_nipype.core.parallel import inlined
-from restore_nipype.core.tensor.voxel import LANES, N_PARAMS
 
 SMALLEST_PIVOT = 1e-11  # of its diagonal entry; less is rounding error
 _LARGEST_EXPONENT = 40.0

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from restore_nipype.core.fit.arithmetic import median
+from restore_nipype.core.fit.voxel import N_PARAMS, Voxel
 from restore_nipype.core.parallel import inlined, subroutine
 from restore_nipype.core.robust import MAD_TO_SD
-from restore_nipype.core.tensor.arithmetic import median
-from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
 
 SIGNAL, PRECISION, KEPT, PREDICTED, MEASURED, LIMIT, _FIELDS = range(7)
 _SMALLEST_SPREAD = 1e-6  # (sigmas)²; the MAD is zero where half the points are fitted exactly

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from restore_nipype.core.cpus import available_threads
 from restore_nipype.core.errors import InputError, warn
+from restore_nipype.core.fit.options import check_b0_threshold
+from restore_nipype.core.fit.voxel import MAX_VOLUMES
 from restore_nipype.core.gradients import Gradients, check_scheme, name_volumes, usable_gradients
 from restore_nipype.core.masking.binary import binarise
-from restore_nipype.core.tensor.options import check_b0_threshold
-from restore_nipype.core.tensor.voxel import MAX_VOLUMES
 
 Block = tuple[np.ndarray, ...]  # the coordinates of some voxels
 

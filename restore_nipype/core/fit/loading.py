@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from restore_nipype.core.fit.constraints import count_b0, is_conditioned
+from restore_nipype.core.fit.options import Status
+from restore_nipype.core.fit.state import KEPT, MEASURED, PRECISION, SIGNAL, FitState
+from restore_nipype.core.fit.voxel import Voxel
 from restore_nipype.core.parallel import inlined, kernel
-from restore_nipype.core.tensor.constraints import count_b0, is_conditioned
-from restore_nipype.core.tensor.options import Status
-from restore_nipype.core.tensor.state import KEPT, MEASURED, PRECISION, SIGNAL, FitState
-from restore_nipype.core.tensor.voxel import Voxel
 
 _FALLBACK = int(Status.FALLBACK)
 _WORST_CONDITION_RATIO = 4.0  # past it, noise in the measurements does more harm than imputed values do

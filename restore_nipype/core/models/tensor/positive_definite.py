@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
+from restore_nipype.core.fit.arithmetic import at, exp, factorise, substitute, sum_rows
+from restore_nipype.core.fit.loading import load
+from restore_nipype.core.fit.options import METHODS
+from restore_nipype.core.fit.solver import faintest_of
+from restore_nipype.core.fit.state import deviation, mad_squared
+from restore_nipype.core.fit.voxel import N_PARAMS, Voxel
 from restore_nipype.core.parallel import inlined, kernel, subroutine
-from restore_nipype.core.tensor.arithmetic import at, exp, factorise, substitute, sum_rows
-from restore_nipype.core.tensor.loading import load
-from restore_nipype.core.tensor.options import METHODS
-from restore_nipype.core.tensor.solver import faintest_of
-from restore_nipype.core.tensor.state import deviation, mad_squared
-from restore_nipype.core.tensor.voxel import N_PARAMS, Voxel
 
 _OLS, _WLS, _GMM = (METHODS.index(name) for name in ("ols", "wls", "gmm"))
 _FLOOR = 1e-4  # ε, times the highest b: too small to show in the signal, large enough for single precision

@@ -7,11 +7,10 @@ the signal falls more slowly than a tensor says, so a fit across shells gives to
 import numpy as np
 
 from restore_nipype.core.errors import InputError, warn
-from restore_nipype.core.gradients import HIGHEST_TENSOR_B, Gradients, check_scheme
-from restore_nipype.core.tensor.arrays import Measurements
-from restore_nipype.core.tensor.options import is_auto
+from restore_nipype.core.fit.measurements import Measurements
+from restore_nipype.core.fit.options import is_auto
+from restore_nipype.core.gradients import HIGHEST_TENSOR_B, POOR_CONDITION, Gradients, check_scheme
 
-POOR_CONDITION = 5.0  # scanners' whole schemes give 1.4 to 3.1
 _B_JITTER = 1.05  # max_b=1000 means the shell, with its 1005
 _FEWEST_DIRECTIONS = 10  # with fewer, outliers can hardly be told
 _USEFUL_B = 0.2  # of the highest b at which a tensor holds; a lower one attenuates too little to measure it

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from restore_nipype.core.fit.options import METHODS, FitOptions
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.lanes import WIDTH
-from restore_nipype.core.tensor.options import METHODS, FitOptions
 
 Voxel = Any  # one record of _VOXEL
 

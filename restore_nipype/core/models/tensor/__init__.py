@@ -1,0 +1,1 @@
+"""The diffusion tensor: its shells, its maps and their error bars."""
