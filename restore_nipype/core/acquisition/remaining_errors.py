@@ -17,7 +17,7 @@ from scipy import ndimage
 from restore_nipype.core.acquisition.gains import estimate_gains
 from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.models.tensor.result import TensorFit
+from restore_nipype.core.models.model import Fit
 
 # Voxels. Registration leaves the first against the weighted volumes. A field, which is known least where it
 # piles signal up, adds the second; real pairs show that much and more.
@@ -38,12 +38,12 @@ def gain_error(signals: np.ndarray, gradients: Gradients, applied: np.ndarray | 
     return float(np.hypot(found.error, np.log(left[~is_b0].mean() / left[is_b0].mean())))
 
 
-def add_remaining_errors(fit: TensorFit, scan: Measurements, spacing: Iterable[float] = (1, 1, 1)) -> None:
+def add_remaining_errors(fit: Fit, scan: Measurements, spacing: Iterable[float] = (1, 1, 1)) -> None:
     """Widen the standard deviations of a fit to an (X, Y, Z, V) series, if its weights show a resampling.
 
     ``spacing`` is that of its voxels along each axis, in acquired ones.
     """
-    known = fit.md_sd > 0
+    known = fit.has_error_bars
     if scan.weights is None or not known.any() or min(known.shape) < 2:
         return
     volumes, gradients = fit.fitted_volumes, scan.gradients[np.isin(scan.volumes, fit.fitted_volumes)]
@@ -62,13 +62,7 @@ def add_remaining_errors(fit: TensorFit, scan: Measurements, spacing: Iterable[f
     of_signal = misplaced**2 * steepness + _excess_variance(scan, b0, fit.sigma)[known]
     variance = np.minimum(of_signal / np.maximum(s0, 1e-30) ** 2, 1) + gain_error(sums, gradients) ** 2
     variance += min(changes.mean() / _MISPLACED, 1) ** 2 * _USUAL_SCATTER**2 * (len(b0) == 1)
-    md = fit.md[known].astype(float)
-    variance *= _sensitivity(md, gradients) ** 2
-    for sd in (fit.md_sd, fit.ad_sd, fit.rd_sd):
-        sd[known] = np.sqrt(sd[known] ** 2 + variance)
-    fa = fit.fa[known]
-    by_md = fa * (1 - 2 / 3 * fa**2) / np.maximum(np.sqrt(md**2 + variance), 1e-30)
-    fit.fa_sd[known] = np.minimum(np.sqrt(fit.fa_sd[known] ** 2 + by_md**2 * variance), 0.5)
+    fit.add_baseline_error(variance, gradients)
 
 
 def _weight_change(weights: np.ndarray) -> float:
@@ -86,11 +80,3 @@ def _excess_variance(scan: Measurements, b0: np.ndarray, sigma: np.ndarray) -> n
     noise = np.nan_to_num(sigma[..., b0].mean(3) if sigma.ndim == 4 else sigma, posinf=0) ** 2
     chance = noise * (freedom + 3 * np.sqrt(2 * freedom))
     return np.maximum(squares - chance, 0) / np.maximum(freedom, 1) / np.maximum(total, 1)
-
-
-def _sensitivity(md: np.ndarray, gradients: Gradients) -> np.ndarray:
-    """Return the change of each (n,) MD with the log of the b=0 signal, in a fit weighted by the signal."""
-    grid, bvals = np.linspace(0, 4e-3, 41), gradients.bvals
-    weights = np.exp(-2 * grid[:, None] * bvals)
-    apart = bvals - (weights @ bvals / weights.sum(1))[:, None]
-    return np.interp(md, grid, -(weights * apart)[:, gradients.is_b0].sum(1) / (weights * apart**2).sum(1))

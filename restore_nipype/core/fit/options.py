@@ -1,6 +1,6 @@
 """What a tensor fit can be asked for, and the flags by which it says what happened."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntFlag
 from math import inf
 from numbers import Real
@@ -76,6 +76,11 @@ class FitOptions:
                 raise InputError(f"{name} is {value!r}. Give {wanted}, or 0 to turn it off.")
         if not isinstance(self.positive_definite, bool | np.bool_):
             raise InputError(f"positive_definite is {self.positive_definite!r}. Give True or False.")
+
+    def for_refit(self, highest_b: float) -> "FitOptions":
+        """Return the options of a further fit to the same shells, once the outliers have no weight."""
+        method = "nlls" if self.method in REJECTING_METHODS else self.method
+        return replace(self, method=method, max_b=highest_b, max_chi2=0.0)
 
 
 _LOWEST = {"b0_kappa": 1, "max_condition_ratio": 1, "min_balance": 0, "max_b": 0, "max_chi2": 0}

@@ -20,8 +20,9 @@ from scipy import ndimage
 from restore_nipype.core.acquisition.remaining_errors import gain_error
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.models.tensor.metrics import TensorMaps
+from restore_nipype.core.models.tensor.model import TENSOR
 
-MEASURES = ("fa", "md", "ad", "rd")
+MEASURES = TENSOR.measures
 _FREE_WATER = 3e-3  # mm²/s at body temperature
 _MOSTLY_FLUID = 0.8  # of fluid's diffusivity; a region with a median above it is one of fluid
 _MOST_FLUID = 0.15  # the share of the way from the region's median MD to fluid's that a voxel may be
@@ -123,15 +124,13 @@ def _of_volumes(
     rows: np.ndarray, where: np.ndarray, size: int, tensor: np.ndarray, series: Measured
 ) -> np.ndarray:
     """Return the (2, regions) variances of FA and MD."""
-    (x, y, z), bvals = series.gradients.bvecs.T, series.gradients.bvals
-    decays = -bvals[:, None] * np.c_[x * x, x * y, x * z, y * y, y * z, z * z] * _COUNTS
-    design = np.c_[decays / bvals.max(), np.ones(len(bvals))]
+    bvals, design = series.gradients.bvals, series.gradients.design()
     pairs = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     sums, voxels = np.zeros((size, 2, len(bvals))), np.argwhere(where)
     for start in range(0, len(voxels), _CHUNK):
         at = tuple(voxels[start : start + _CHUNK].T)
         tensors, signal, weights = tensor[at].astype(float), series.data[at], series.weights[at]
-        predicted = np.exp(np.clip(tensors @ decays.T, -30, 1))
+        predicted = np.exp(np.clip(bvals.max() * tensors @ design[:, :6].T, -30, 1))
         s0 = (weights * predicted * signal).sum(1) / np.maximum((weights * predicted**2).sum(1), 1e-30)
         inverse = np.linalg.inv((weights * predicted**2 @ pairs).reshape(-1, 7, 7) + 1e-6 * np.eye(7))
         leverage = np.minimum(weights * predicted**2 * (inverse.reshape(-1, 49) @ pairs.T), _HIGHEST_LEVERAGE)

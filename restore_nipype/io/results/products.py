@@ -3,14 +3,20 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from restore_nipype.core.models.model import Map, Model
+from restore_nipype.core.models.registry import MODELS
 from restore_nipype.io.results.motion_tables import CONFOUND_COLUMNS, SLICE_COLUMNS
 
-_DIFFUSIVITY = "mm^2/s"
 # For each frame, its description and the reference that BEP016's OrientationEncoding gives it.
 _FRAMES = {
     "bvec": ("The axes of the .bvec file, as in FSL's dtifit", "bvec"),
     "voxel": ("The image's voxel axes", "ijk"),
     "scanner": ("The scanner's axes (RAS+)", "xyz"),
+}
+_ENCODINGS: dict[str, dict[str, Any]] = {
+    "unit3vector": {"FillValue": 0.0},
+    "dec": {"Reference": "ijk"},  # without signs, the b-vectors' axes are the voxels'
+    "tensor": {"TensorRank": 2, "AntipodalSymmetry": True},
 }
 
 
@@ -30,64 +36,23 @@ class Product:
         return f"{self.name.partition('.')[0]}.json" if self.description else None
 
 
-def _map(parameter: str, description: str, desc: str = "", **metadata: Any) -> Product:
-    """A map is zero outside the mask. One of several volumes needs an OrientationEncoding."""
-    name = f"model-tensor_param-{parameter}{desc and f'_desc-{desc}'}_dwimap.nii.gz"
-    return Product(name, description, {"SkullStripped": True, **metadata})
-
-
-def _oriented(kind: str, frame: str, **encoding: Any) -> dict[str, Any]:
-    description, reference = _FRAMES[frame]
-    encoding = {"Type": kind, "Reference": reference, "EncodingAxis": 3, **encoding}
-    return {"Frame": frame, "FrameDescription": description, "OrientationEncoding": encoding}
-
-
-def _tensor(tool: str, description: str, order: str, frame: str, axis: int = 3) -> Product:
-    oriented = _oriented("tensor", frame, EncodingAxis=axis, TensorRank=2, AntipodalSymmetry=True)
-    return _map("diffusivity", description, tool, Units=_DIFFUSIVITY, Components=order.split(), **oriented)
+def _product(model: Model, image: Map) -> Product:
+    keys: dict[str, Any] = {"SkullStripped": True} | ({"Units": image.units} if image.units else {})
+    if image.orientation:
+        kind, frame, components, axis = image.orientation
+        encoding: dict[str, Any] = {"Type": kind}
+        if kind != "scalar":
+            keys |= {"Components": components.split()} if components else {}
+            keys |= {"Frame": frame, "FrameDescription": _FRAMES[frame][0]}
+            encoding |= {"Reference": _FRAMES[frame][1], "EncodingAxis": axis, **_ENCODINGS[kind]}
+        keys["OrientationEncoding"] = encoding
+    entities = f"model-{model.name}_param-{image.param or image.name}{image.desc and f'_desc-{image.desc}'}"
+    return Product(f"{entities}_dwimap.nii.gz", image.description, keys)
 
 
 # The keys are the fields of the workflow's outputnode.
 PRODUCTS = {
-    "fa_file": _map("fa", "Fractional anisotropy"),
-    "md_file": _map("md", "Mean diffusivity", Units=_DIFFUSIVITY),
-    "ad_file": _map("ad", "Axial diffusivity", Units=_DIFFUSIVITY),
-    "rd_file": _map("rd", "Radial diffusivity", Units=_DIFFUSIVITY),
-    "trace_file": _map("trace", "Trace of the tensor", Units=_DIFFUSIVITY),
-    "s0_file": _map("s0", "Fitted signal at b=0", Units="arbitrary"),
-    "mode_file": _map("mode", "Mode of anisotropy, from -1 (planar) to 1 (linear)"),
-    "evals_file": _map(
-        "evals", "Eigenvalues, largest first", Units=_DIFFUSIVITY, OrientationEncoding={"Type": "scalar"}
-    ),
-    "v1_file": _map("v1", "Principal eigenvector", **_oriented("unit3vector", "bvec", FillValue=0.0)),
-    "colorfa_file": _map(  # without signs, the b-vectors' axes are the voxels'
-        "colorfa", "Absolute principal eigenvector times FA", **_oriented("dec", "bvec", Reference="ijk")
-    ),
-    "tensor_file": _tensor("", "Diffusion tensor", "xx xy xz yy yz zz", "bvec"),
-    "mrtrix_tensor_file": _tensor("mrtrix", "Diffusion tensor for MRtrix", "xx yy zz xy xz yz", "scanner"),
-    "mrtrix_v1_file": _map(
-        "v1",
-        "Principal eigenvector for MRtrix",
-        "mrtrix",
-        **_oriented("unit3vector", "scanner", FillValue=0.0),
-    ),
-    "itk_tensor_file": _tensor("itk", "Diffusion tensor for ITK and ANTs", "xx xy yy xz yz zz", "voxel", 4),
-    "chi2_file": _map("chi2", "Reduced chi-square of the measurements that were kept"),
-    "nmsr_file": _map("nmsr", "Normalised mean square residual (Morris et al.)"),
-    "orp_file": _map("orp", "Outlier rejection probability: outliers over spare directions"),
-    "sigma_file": _map("sigma", "Standard deviation of the noise", Units="arbitrary"),
-    "status_file": _map("status", "What happened in each voxel's fit, as a sum of flags"),
-    "fa_sd_file": _map("fa", "Standard deviation of FA", "sd"),
-    "md_sd_file": _map("md", "Standard deviation of the mean diffusivity", "sd", Units=_DIFFUSIVITY),
-    "ad_sd_file": _map("ad", "Standard deviation of the axial diffusivity", "sd", Units=_DIFFUSIVITY),
-    "rd_sd_file": _map("rd", "Standard deviation of the radial diffusivity", "sd", Units=_DIFFUSIVITY),
-    "cone_file": _map(
-        "v1",
-        "Half-angle of the 95% cone of the principal direction",
-        "cone",
-        Units="degree",
-        OrientationEncoding={"Type": "scalar"},
-    ),
+    **{f"{key}_file": _product(model, each) for model in MODELS.values() for key, each in model.maps.items()},
     "fieldmap_file": Product(
         "desc-preproc_fieldmap.nii.gz", "The off-resonance field that was corrected", {"Units": "Hz"}
     ),
@@ -118,9 +83,15 @@ PRODUCTS = {
     "qc_file": Product("qc.json"),
     "report_file": Product("report.html"),
 }
-# A second grid has them all, but for what describes the acquisition or judges the fit.
-_OWN_GRID_ONLY = "chi2 nmsr status fieldmap confounds slices transforms qc report"
-ON_OTHER_GRID = [name for name in PRODUCTS if name.removesuffix("_file") not in _OWN_GRID_ONLY.split()]
+# A second grid has the series and every model's maps. Of what judges the fit, it has what goes with a series.
+ON_OTHER_GRID = [
+    f"{key}_file"
+    for keys in (
+        *(model.keyed(*model.derived, *model.estimates, *model.exports) for model in MODELS.values()),
+        ("orp", "sigma", "dwi", "bval", "bvec", "mrtrix_grad", "weights", "error_scale", "mask", "outliers"),
+    )
+    for key in keys
+]
 
 
 def products_for(contrast: str = "T2w", space: str = "T2w") -> dict[str, Product]:

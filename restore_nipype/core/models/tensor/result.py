@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.gradients import B0_LIMIT, Gradients
 from restore_nipype.core.models.tensor.metrics import TensorMaps
-from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
+from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS, baseline_slopes
 
 
 class TensorFit(TensorMaps):
@@ -50,6 +50,28 @@ class TensorFit(TensorMaps):
         is_whole = len(self.fitted_volumes) == self.outliers.shape[-1]
         outliers = self.outliers if is_whole else self.outliers[..., self.fitted_volumes]
         return rejection_probability(outliers, self._n_directions - 6)
+
+    @property
+    def has_error_bars(self) -> np.ndarray:
+        """Where the standard deviations are known.
+
+        :meta private:
+        """
+        return self.md_sd > 0
+
+    def add_baseline_error(self, variance: np.ndarray, gradients: Gradients) -> None:
+        """Widen the error bars by a variance of log S0, given for each voxel that has them.
+
+        :meta private:
+        """
+        known = self.has_error_bars
+        md = self.md[known].astype(float)
+        of_fa, of_md = baseline_slopes(self.fa[known], md, gradients)
+        variance = variance * of_md**2
+        for sd in (self.md_sd, self.ad_sd, self.rd_sd):
+            sd[known] = np.sqrt(sd[known] ** 2 + variance)
+        of_fa = of_fa / np.maximum(np.sqrt(md**2 + variance), 1e-30)
+        self.fa_sd[known] = np.minimum(np.sqrt(self.fa_sd[known] ** 2 + of_fa**2 * variance), 0.5)
 
     def predict(self, bvals: ArrayLike, bvecs: ArrayLike) -> np.ndarray:
         """Return the (..., n) signal for n b-values in s/mm² and (n, 3) b-vectors."""

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.parallel import inlined, kernel
 
 ERROR_BARS = ("fa_sd", "md_sd", "ad_sd", "rd_sd", "cone")
@@ -44,6 +45,18 @@ def scale_covariances(covariances: np.ndarray, tensors: np.ndarray, factors: np.
     trace, size, shape = np.sqrt(factors).T[..., None, None]
     change = shape * np.eye(6) + (trace - shape) * isotropic + (size - shape) * along
     return change @ covariances @ change.swapaxes(1, 2)
+
+
+def baseline_slopes(fa: np.ndarray, md: np.ndarray, gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
+    """Return the change of FA with MD, times MD, and that of MD with the log of the b=0 signal.
+
+    That signal changes every diffusivity alike. The fit is taken to be weighted by the signal.
+    """
+    grid, bvals = np.linspace(0, 4e-3, 41), gradients.bvals
+    weights = np.exp(-2 * grid[:, None] * bvals)
+    apart = bvals - (weights @ bvals / weights.sum(1))[:, None]
+    slopes = -(weights * apart)[:, gradients.is_b0].sum(1) / (weights * apart**2).sum(1)
+    return -fa * (1 - 2 / 3 * fa**2), np.interp(md, grid, slopes)
 
 
 @inlined

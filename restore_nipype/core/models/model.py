@@ -1,0 +1,105 @@
+"""What a model declares. File names, sidecars, ports, further fits and the study's tables follow from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from restore_nipype.core.gradients import Gradients
+
+DIFFUSIVITY = "mm^2/s"
+
+
+class Orientation(NamedTuple):
+    """How the volumes of a map depend on the axes. ``kind`` is a type of the BIDS draft BEP016."""
+
+    kind: Literal["scalar", "unit3vector", "dec", "tensor"]
+    frame: Literal["bvec", "voxel", "scanner"] = "bvec"
+    components: str = ""  # of a tensor, in order
+    axis: int = 3
+
+
+@dataclass(frozen=True)
+class Map:
+    """An image of a model, zero where nothing was fitted.
+
+    Attributes:
+        name: The attribute of the fit, or of the derived maps, that holds it.
+        param: That entity of its file's name, if it is not ``name``.
+        desc: Likewise, if it has one.
+        orientation: Needed if it has several volumes.
+    """
+
+    name: str
+    description: str
+    units: str = ""
+    param: str = ""
+    desc: str = ""
+    orientation: Orientation | None = None
+
+    def sd(self, description: str) -> "Map":
+        """Return the map of this one's standard deviation."""
+        return Map(f"{self.name}_sd", description, self.units, self.name, "sd")
+
+
+class Fit(Protocol):
+    """What every model's fit has, beside an attribute for each of its estimates and judgements."""
+
+    s0: np.ndarray
+    sigma: np.ndarray
+    status: np.ndarray
+    fitted_volumes: np.ndarray
+
+    @property
+    def has_error_bars(self) -> np.ndarray: ...
+
+    def add_baseline_error(self, variance: np.ndarray, gradients: Gradients) -> None:
+        """Widen the error bars by a variance of log S0, given for each voxel that has them."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model of the signal.
+
+    Attributes:
+        estimates: What any fit gives, such as error bars. The first is the model's parameters.
+        derived: What follows from the parameters alone.
+        judgements: What only the fit to the measurements gives. A further fit rejects nothing.
+        exports: The same in other tools' conventions.
+        measures: The scalar maps that are averaged in regions and compared between scans.
+        in_common_space: The maps that each scan has there.
+        options: The dataclass of its settings. ``for_refit(highest_b)`` gives those of a further fit.
+        fit: Takes the arguments of the tensor's `fit_measurements`.
+        derive: Takes the parameters, and returns an object with an attribute for each derived map.
+        prefix: Goes before its maps' names in ports and columns. The tensor has none.
+    """
+
+    name: str
+    description: str
+    estimates: tuple[Map, ...]
+    derived: tuple[Map, ...]
+    judgements: tuple[Map, ...]
+    exports: tuple[Map, ...]
+    measures: tuple[str, ...]
+    in_common_space: tuple[str, ...]
+    options: type
+    fit: Callable[..., Fit]
+    derive: Callable[[np.ndarray], Any]
+    prefix: str
+
+    @property
+    def maps(self) -> dict[str, Map]:
+        """All its maps, by their keys."""
+        return self.keyed(*self.derived, *self.estimates, *self.exports, *self.judgements)
+
+    def keyed(self, *maps: Map) -> dict[str, Map]:
+        """Return maps by their keys, such as ``fa`` or ``kurtosis_mk``. A port is a key and ``_file``."""
+        return {self.prefix + each.name: each for each in maps}
+
+    def images(self, source: object, maps: tuple[Map, ...]) -> dict[str, np.ndarray]:
+        """Return these maps of a fit, or of what `derive` gave, by their keys."""
+        return {key: getattr(source, each.name) for key, each in self.keyed(*maps).items()}
+
+    def derived_images(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        return self.images(self.derive(parameters), self.derived)
