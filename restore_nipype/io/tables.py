@@ -14,50 +14,39 @@ import numpy as np
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.io.files import open_output
-from restore_nipype.io.text import read_text, write_text
+from restore_nipype.io.text import read_text
 
-_MISSING = "n/a"
+MISSING = "n/a"
 # A spreadsheet would evaluate such text, unless an apostrophe comes first. A signed number is safe.
 _FORMULA = re.compile(r"'*\s*(?![+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$)[=+@-]")
 
 
-def guarded(text: str) -> str:
-    return f"'{text}" if _FORMULA.match(text) else text
-
-
 def unguarded(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+    """Take off the apostrophe that keeps a cell from being evaluated."""
+    return text.removeprefix("'") if _FORMULA.match(text) else text
 
 
 def write_table(path: str | Path, columns: Mapping[str, Any]) -> Path:
     """Write columns of equal length. None and non-finite numbers become n/a, and booleans 0 or 1."""
-    text = StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(map(guarded, columns))
-    writer.writerows(zip(*map(_format_column, columns.values()), strict=True))
-    return write_text(path, text.getvalue())
+    return write_rows(path, list(columns), zip(*columns.values(), strict=True))
 
 
 def write_rows(path: str | Path, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Path:
     """Write the same form a row at a time, so that a long table is never held whole."""
     with open_output(path) as stream:
-        writer = csv.writer(
-            getwriter("utf-8")(stream, "backslashreplace"), delimiter="\t", lineterminator="\n"
-        )
-        writer.writerows(map(_format_column, chain([headings], rows)))
+        text = getwriter("utf-8")(stream, "backslashreplace")
+        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+        writer.writerows(map(_cell, row) for row in chain([headings], rows))
     return Path(path)
 
 
-def _format_column(column: Any) -> list[str]:
-    return [_format_cell(value) for value in (column.tolist() if isinstance(column, np.ndarray) else column)]
-
-
-def _format_cell(value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):  # adding zero turns -0 into 0
+        return f"{float(value) + 0.0:.8g}" if math.isfinite(value) else MISSING
+    if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
-    if isinstance(value, float | np.floating):
-        return f"{value + 0.0:.8g}" if math.isfinite(value) else _MISSING  # adding zero turns -0 into 0
-    return _MISSING if value is None else guarded(str(value))
+    text = MISSING if value is None else str(value)
+    return f"'{text}" if _FORMULA.match(text) else text
 
 
 def read_table(path: str | Path) -> dict[str, np.ndarray]:
@@ -69,7 +58,7 @@ def read_table(path: str | Path) -> dict[str, np.ndarray]:
 
 
 def _parse_column(cells: Sequence[str]) -> np.ndarray:
-    numbers = ["nan" if cell == _MISSING else cell for cell in cells]
+    numbers = ["nan" if cell == MISSING else cell for cell in cells]
     for kind in (int, float):
         try:
             return np.array(numbers, dtype=kind)

@@ -19,7 +19,7 @@ function decode(bytes) {
   try {
     return new TextDecoder(wide ?? "utf-8", { fatal: true }).decode(bytes);
   } catch {
-    return new TextDecoder("windows-1252").decode(bytes);
+    throw Error('it is not Unicode. Save it as UTF-8 text; in a spreadsheet, that is "CSV UTF-8".');
   }
 }
 
@@ -61,6 +61,10 @@ function parseTable(bytes) {
     if (row.some((cell, n) => cell && !header[n])) throw Error(`a cell of ${name} stands under no heading.`);
     if (!["include", "exclude", ""].includes(decision)) throw Error(`the decision cannot be "${decided}". Write include, exclude or nothing.`);
     entries.set(name, { decision, reason, exclude_volumes: parseVolumes(volumes), mask });
+  }
+  const isBlank = (each) => !(each.reason || each.exclude_volumes.length || each.mask);
+  if (rows.length && !header.includes("decision") && [...entries.values()].every(isBlank)) {
+    throw Error("it has no column decision, and no reason, exclude_volumes or mask. Give those columns these names.");
   }
   return { entries, unread: header.filter((column) => column && !COLUMNS.includes(column)) };
 }

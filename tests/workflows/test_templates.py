@@ -84,8 +84,8 @@ def test_paths_start_at_the_file_that_holds_them(load, tmp_path):
     assert chosen["noise"]["sigma"] == str(tmp_path / "site/sigma.nii")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
-def test_any_editors_encoding_is_read(load, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_any_form_of_unicode_is_read(load, encoding):
     template = load('description = "Hôpital"\r\n[fit]\r\nmethod = "ols"\r\n', encoding)
     assert (template.description, template.settings["fit"]["method"]) == ("Hôpital", "ols")
 

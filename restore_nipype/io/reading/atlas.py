@@ -12,13 +12,15 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.core.spatial.grid import Image
 from restore_nipype.io.files import find_beside, image_stem, naming
 from restore_nipype.io.reading.nifti import open_image
-from restore_nipype.io.reading.sheets import column_key, read_sheet, refuse_workbook
+from restore_nipype.io.reading.sheets import parse_sheet
 from restore_nipype.io.tables import unguarded
 from restore_nipype.io.text import read_text
 
 _ENDINGS = (".tsv", ".csv", ".txt", ".lut", ".ctab", ".label")
-_INDEX_HEADINGS = ("index", "idx", "id", "label_id", "roi_id", "number", "no", "value", "label")
-_NAME_HEADINGS = ("name", "label_name", "region_name", "roi_name", "region", "structure", "label", "roi")
+_HEADINGS = {
+    "index": ("index", "idx", "id", "label_id", "roi_id", "number", "no", "value", "label"),
+    "name": ("name", "label_name", "region_name", "roi_name", "region", "structure", "label", "roi"),
+}
 _WHOLE = re.compile(r"\+?(\d{1,10})(?:[.,]0*)?", re.ASCII)
 _NUMBER = re.compile(r"-?\d*\.?\d+", re.ASCII)
 _ITK_SNAP = re.compile(r'(\d+)(?:\s+[\d.]+){6}\s+"(.*)"', re.ASCII)
@@ -86,12 +88,11 @@ def region_names(labels: Image, path: str | Path, table: str | Path | None) -> d
 
 def read_names(path: Path) -> dict[int, str]:
     """Read a table with headings, such as dseg.tsv, or a list of FreeSurfer's, ITK-SNAP's or plain pairs."""
-    refuse_workbook(path)
-    lines = read_text(path, _MAX_BYTES).splitlines()
-    rows = _under_headings(path, lines)
-    names: dict[int, str] = {}
+    content, names = read_text(path, _MAX_BYTES), dict[int, str]()
     with naming(path):
-        for line, index, text in rows or _listed(lines):
+        headed = parse_sheet(content, _HEADINGS) or ()
+        rows = [(line, row["index"], row["name"]) for line, row in headed if not row["index"].startswith("#")]
+        for line, index, text in rows or _listed(content.splitlines()):
             if not (whole := _WHOLE.fullmatch(index)):
                 raise InputError(f"line {line}: {index!r:.40} is not a label's number. Correct it.")
             name = " ".join(text.split())  # a no-break space would look the same, and match nothing
@@ -102,23 +103,8 @@ def read_names(path: Path) -> dict[int, str]:
     return names
 
 
-def _under_headings(path: Path, lines: list[str]) -> list[tuple[int, str, str]]:
-    """Return each row's line, index and name; nothing if no line has headings for those."""
-    for line in lines:
-        keys = [column_key(cell.strip('" ')) for cell in re.split("[\t;,|]", line)]
-        index = next((key for key in _INDEX_HEADINGS if key in keys), None)
-        name = next((key for key in _NAME_HEADINGS if key in keys and key != index), None)
-        if index and name:
-            return [
-                (number, cells[index], {column_key(key): text for key, text in cells.items()}.get(name, ""))
-                for number, cells in read_sheet(path, index)
-                if not cells[index].startswith("#")
-            ]
-    return []
-
-
 def _listed(lines: list[str]) -> list[tuple[int, str, str]]:
-    """Return the same for lines that begin with a number. Before the first, there may be titles."""
+    """Return the line, index and name of lines that begin with a number. Titles may come first."""
     rows: list[tuple[int, str, str]] = []
     for number, line in enumerate(map(str.strip, lines), 1):
         if not line.strip(",;\t") or line.startswith("#") or not (rows or line.lstrip('"')[:1].isdecimal()):

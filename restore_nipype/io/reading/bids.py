@@ -198,7 +198,7 @@ def _index(root: Path, labels: set[str]) -> list[Path]:
     pybids would build a database of every file first, which takes a minute for a large study.
     """
     if (root / DESCRIPTION).exists():
-        read_json(root / DESCRIPTION)
+        read_json(root / DESCRIPTION, ascii_only=True)
     found, folders = [], [(str(root), "")]
     while folders:
         folder, place = folders.pop()

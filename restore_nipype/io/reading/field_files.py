@@ -11,8 +11,7 @@ from typing import Any
 from restore_nipype.core.errors import InputError
 from restore_nipype.io.files import find_beside, image_stem
 from restore_nipype.io.reading.readout import positive
-from restore_nipype.io.reading.sidecar import MAX_SIDECAR_BYTES, find_sidecar, image_type
-from restore_nipype.io.text import read_json
+from restore_nipype.io.reading.sidecar import find_sidecar, image_type, read_keys
 
 HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / math.tau, "t": 42.577478e6, "tesla": 42.577478e6}
 _KIND = re.compile(r"(?:^|[_.-])(phasediff|phase[12]|fieldmap|magnitude[12]?|epi|dwi|sbref)$", re.IGNORECASE)
@@ -99,10 +98,7 @@ def _of_series_before(image: Path, series: str) -> list[Path]:
 
 def _series_number(image: Path) -> int:
     with suppress(InputError):  # reading the image will name a damaged sidecar
-        if (sidecar := find_sidecar(image)) and isinstance(
-            keys := read_json(sidecar, MAX_SIDECAR_BYTES), dict
-        ):
-            return int(positive(keys, "SeriesNumber"))
+        return int(positive(read_keys(find_sidecar(image)), "SeriesNumber"))
     return 0
 
 

@@ -16,8 +16,8 @@ from restore_nipype.io.reading.field_files import HZ_PER_UNIT, FieldImage
 from restore_nipype.io.reading.images import read_image, read_on_grid, write_image
 from restore_nipype.io.reading.nifti import open_image
 from restore_nipype.io.reading.readout import positive
-from restore_nipype.io.reading.sidecar import Sidecar, find_sidecar, parse_sidecar
-from restore_nipype.io.text import read_json, write_json
+from restore_nipype.io.reading.sidecar import Sidecar, find_sidecar, parse_sidecar, read_keys
+from restore_nipype.io.text import write_json
 
 B_VALUES = "BValues"  # the key under which a reference's b-values travel with its sidecar's
 _RADIANS_PER_UNIT = dict.fromkeys(["rad", "radian", "radians"], 1.0) | dict.fromkeys(
@@ -193,9 +193,7 @@ def write_field(path: Path, field: Field, grid: Grid) -> None:
 
 
 def read_field(path: str | Path, grid: Grid) -> Field:
-    sidecar = find_sidecar(path)
-    content = read_json(sidecar) if sidecar else {}
-    image = FieldImage(Path(path), {"Units": "Hz"} | (content if isinstance(content, dict) else {}))
+    image = FieldImage(Path(path), {"Units": "Hz"} | read_keys(find_sidecar(path)))
     hertz = read_on_grid(path, grid)
     with naming(path):
         if hertz.ndim != 3 or not np.isfinite(hertz).all():

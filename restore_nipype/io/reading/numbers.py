@@ -29,7 +29,7 @@ _Line = tuple[int, list[str]]  # its number in the file, and its cells
 
 def read_numbers(path: str | Path) -> np.ndarray:
     """Return a file's numbers as a 2-D array, without its comments, blank lines and header."""
-    text = unicodedata.normalize("NFKC", read_text(path, MAX_TABLE_BYTES))
+    text = unicodedata.normalize("NFKC", read_text(path, MAX_TABLE_BYTES, ascii_only=True))
     text = _FORTRAN_EXPONENT.sub("e", _NOT_AVAILABLE.sub("nan", text))
     with naming(path):
         lines = _without_header(_split(text.translate(_PLAIN)))

@@ -62,6 +62,12 @@ def read_review(path: Path) -> Review:
             raise InputError(
                 f"{path}: is the column {key} meant to be {meant[0]}? Call it that, or otherwise."
             )
+    filled = {column_key(heading) for row in rows for heading, text in row.cells.items() if text}
+    if rows and "decision" not in keys and filled.isdisjoint(COLUMNS[1:]):
+        raise InputError(
+            f"{path}: it has no column decision, and no reason, exclude_volumes or mask, so it would only "
+            "withdraw all decisions. Give those columns these names or, to withdraw all, only the headings."
+        )
     for line, given in rows:
         cells = dict.fromkeys(COLUMNS, "") | {column_key(heading): text for heading, text in given.items()}
         name, decision, mask = cells["scan"], cells["decision"].lower(), cells["mask"].replace("\\", "/")

@@ -15,9 +15,8 @@ from restore_nipype.io.reading.field_files import FieldImage, with_partners
 from restore_nipype.io.reading.field_images import B_VALUES
 from restore_nipype.io.reading.gradient_tables import find_tables
 from restore_nipype.io.reading.numbers import read_numbers
-from restore_nipype.io.reading.sidecar import MAX_SIDECAR_BYTES, find_sidecar, known_keys
+from restore_nipype.io.reading.sidecar import find_sidecar, known_keys, read_keys
 from restore_nipype.io.reading.stored_series import COMPANIONS, stored_companions
-from restore_nipype.io.text import read_json
 
 _OptionalPath = str | Path | None
 ROLES: tuple[str, ...] = ("dwi", "bval", "bvec", "mask", "sigma", "sidecar", "fieldmap", "fieldmap_companion")
@@ -173,8 +172,5 @@ def _readable(path: str | Path) -> Path:
 def merge_sidecars(paths: Sequence[str | Path]) -> dict[str, Any]:
     merged: dict[str, Any] = {}
     for path in paths:
-        content = read_json(path, MAX_SIDECAR_BYTES)
-        if not isinstance(content, dict):
-            raise InputError(f"{path}: a sidecar must be one JSON object of keys and values. Correct it.")
-        merged |= content
+        merged |= read_keys(path)
     return known_keys(merged)

@@ -2,18 +2,16 @@
 
 import csv
 import re
+from collections.abc import Mapping, Sequence
 from io import StringIO
+from itertools import product, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.io.files import naming, open_input
-from restore_nipype.io.tables import unguarded
+from restore_nipype.io.files import naming
+from restore_nipype.io.tables import MISSING, unguarded
 from restore_nipype.io.text import read_text
-
-_DELIMITERS = "\t;,|"
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_MISSING = "n/a"
 
 
 class SheetRow(NamedTuple):
@@ -23,31 +21,34 @@ class SheetRow(NamedTuple):
 
 def column_key(heading: str) -> str:
     """Return a heading as we would spell it."""
-    return re.sub(r"[\s_-]+", "_", heading.strip().lower())
-
-
-def refuse_workbook(path: Path) -> None:
-    with open_input(path) as stream:
-        if stream.read(4).startswith(_WORKBOOKS):
-            raise InputError("this is a workbook. Save its sheet as CSV or as tab-separated text.")
+    return re.sub(r"[\s_-]+", "_", heading.strip('"\n ').strip().lower())
 
 
 def read_sheet(path: Path, key: str) -> list[SheetRow]:
-    """Return the rows below the header, which is the first line that has the column ``key``.
-
-    That column goes by ``key`` however it is spelt; the others keep their headings.
-    """
-    refuse_workbook(path)
-    lines = StringIO(read_text(path)).readlines()
+    """Return the rows below the first line that has the column ``key``."""
+    text = read_text(path)
     with naming(path):
-        for start, line in enumerate(lines):
-            for delimiter in _DELIMITERS:
-                if key in map(column_key, (cell.strip('" \n') for cell in line.split(delimiter))):
-                    return _rows(lines, start, delimiter, key)
-        raise InputError(f"no line names a column {key}. Begin the table with a line of headings.")
+        if (rows := parse_sheet(text, {key: [key]})) is None:
+            raise InputError(f"no line names a column {key}. Begin the table with a line of headings.")
+    return rows
 
 
-def _rows(lines: list[str], start: int, delimiter: str, key: str) -> list[SheetRow]:
+def parse_sheet(text: str, needed: Mapping[str, Sequence[str]]) -> list[SheetRow] | None:
+    """Return the rows below the first line that has the needed columns; None if no line has.
+
+    Each of those goes by its key, under the first of its spellings that the line has. Others keep theirs.
+    """
+    lines = StringIO(text).readlines()
+    for (start, line), delimiter in product(enumerate(lines), "\t;,|"):
+        headings, names = set(map(column_key, line.split(delimiter))), dict[str, str]()
+        for key, spellings in needed.items():
+            names |= dict.fromkeys([s for s in spellings if s in headings and s not in names][:1], key)
+        if len(names) == len(needed):
+            return _rows(lines, start, delimiter, names)
+    return None
+
+
+def _rows(lines: list[str], start: int, delimiter: str, names: dict[str, str]) -> list[SheetRow]:
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=True)
     try:
         (_, header), *body = [
@@ -58,21 +59,17 @@ def _rows(lines: list[str], start: int, delimiter: str, key: str) -> list[SheetR
             f"line {start + reader.line_num}: a quotation mark is out of place ({error}). Remove it, or save "
             "the table from a spreadsheet."
         ) from None
-    header = [key if column_key(heading) == key else heading for heading in header]
+    header = [names.get(column_key(heading), heading) for heading in header]
     keys = [column_key(heading) for heading in header if heading]
     if twice := [name for name in keys if keys.count(name) > 1]:
         raise InputError(f"two columns are called {twice[0]}. Keep one.")
     rows = []
     for line, cells in body:
-        padded = header + [""] * len(cells)
-        if stray := [cell for heading, cell in zip(padded, cells, strict=False) if cell and not heading]:
+        pairs = list(zip_longest(header, cells, fillvalue=""))
+        if stray := [cell for heading, cell in pairs if cell and not heading]:
             raise InputError(
                 f"line {line}: {stray[0]!r:.40} stands under no heading. Name its column, or put a cell "
                 f"that holds {delimiter!r} in quotation marks."
             )
-        texts = ["" if cell.lower() == _MISSING else cell for cell in cells] + [""] * len(header)
-        if any(texts):
-            rows.append(
-                SheetRow(line, {name: text for name, text in zip(header, texts, strict=False) if name})
-            )
-    return rows
+        rows.append(SheetRow(line, {name: cell * (cell.lower() != MISSING) for name, cell in pairs if name}))
+    return [row for row in rows if any(row.cells.values())]

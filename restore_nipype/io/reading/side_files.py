@@ -27,7 +27,7 @@ def side_files(path: Path) -> list[Path]:
 
 def _named_in(path: Path) -> Iterator[Path]:
     with suppress(InputError, ValueError):  # its reader will say what is wrong with it
-        for literal in _JSON_STRING.findall(read_text(path)):
+        for literal in _JSON_STRING.findall(read_text(path, ascii_only=True)):
             name = json.loads(literal, strict=False)
             if _FILE_NAME.fullmatch(name) and os.path.lexists(named := surviving(path.parent / name)):
                 yield named

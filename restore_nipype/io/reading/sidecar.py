@@ -74,12 +74,15 @@ def find_sidecar(dwi: str | Path) -> Path | None:
 
 
 def read_sidecar(path: str | Path | None, grid: Grid) -> Sidecar:
-    if path is None:
-        return Sidecar(slice_axis=grid.header.dim_info[2])
-    content = read_json(path, MAX_SIDECAR_BYTES)
+    return parse_sidecar(Path(path or ""), read_keys(path), grid)
+
+
+def read_keys(path: str | Path | None) -> dict[str, Any]:
+    """Return a sidecar's content. Converters copy names into it in the scanner's own encoding."""
+    content = read_json(path, MAX_SIDECAR_BYTES, ascii_only=True) if path else {}
     if not isinstance(content, dict):
         raise InputError(f'{path}: a sidecar is one JSON object, {{"Key": value, ...}}. Give such a file.')
-    return parse_sidecar(Path(path), content, grid)
+    return content
 
 
 def is_missing(value: Any) -> bool:

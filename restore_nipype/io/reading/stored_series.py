@@ -14,8 +14,7 @@ from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.io.files import find_beside, image_stem
 from restore_nipype.io.reading.bids_names import bids_prefix, output_prefix
 from restore_nipype.io.reading.nifti import open_image, write_description
-from restore_nipype.io.reading.sidecar import MAX_SIDECAR_BYTES, find_sidecar
-from restore_nipype.io.text import read_json
+from restore_nipype.io.reading.sidecar import find_sidecar, read_keys
 
 COMPANIONS_KEY, VOXELS_KEY, DENOISED_KEY = "Companions", "VoxelsSHA256", "Denoised"  # of the sidecar
 COMPANIONS = ("weights", "error_scale", "sigma", "mask", "outliers", "qc")
@@ -36,8 +35,7 @@ def _description(series: Path) -> str:
 
 def _sidecar(series: Path) -> dict[str, Any]:
     with suppress(InputError):
-        if (path := find_sidecar(series)) and isinstance(keys := read_json(path, MAX_SIDECAR_BYTES), dict):
-            return keys
+        return read_keys(find_sidecar(series))
     return {}
 
 

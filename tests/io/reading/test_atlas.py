@@ -34,7 +34,7 @@ def test_names_open_in_every_form(tmp_path, form, encoding):
         ("index,name\n1.5,a\n", "line 2: '1.5' is not a label's number"),
         ("thalamus\nputamen\n", "it names no label"),
         ("1 a\n2\n", "line 2: no name follows"),
-        ("PK\x03\x04", "this is a workbook"),
+        ("PK\x03\x04\x14\0\6", ".*workbook"),
     ],
 )
 def test_a_table_that_is_unclear_is_refused(tmp_path, text, words):
