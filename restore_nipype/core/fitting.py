@@ -51,6 +51,7 @@ def refit_series(
     """
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the first fit has given them
         fit = fit_series(model, options, scan, noise, n_threads)
+    status = status.astype(np.uint16)
     images, is_empty = model.images(fit, model.estimates), status & EMPTY > 0
     for image in images.values():
         image[is_empty] = 0

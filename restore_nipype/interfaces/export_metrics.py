@@ -1,16 +1,17 @@
 """The stage that turns a tensor image into maps, and into other tools' tensors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
-from restore_nipype.core.models.tensor.metrics import TensorMaps
+from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
+from restore_nipype.interfaces.model_fits import add_ports
 from restore_nipype.io.reading.gradient_tables import read_tables
 from restore_nipype.io.reading.images import read_mask, write_image
 from restore_nipype.io.reading.numbers import read_numbers
@@ -18,7 +19,6 @@ from restore_nipype.io.reading.tensors import read_tensor, write_itk_tensor, wri
 from restore_nipype.io.results.records import StageRecord
 from restore_nipype.io.text import write_text
 
-_MAPS = ("fa", "md", "ad", "rd", "trace", "mode", "evals", "v1", "colorfa")
 _WRITERS = {"mrtrix": write_mrtrix_tensor, "itk": write_itk_tensor}
 
 
@@ -35,23 +35,10 @@ class _Inputs(StageInputs):
 
 
 class _Outputs(StageOutputs):
-    fa_file = File(exists=True, desc="fractional anisotropy")
-    md_file = File(exists=True, desc="mean diffusivity (mm²/s)")
-    ad_file = File(exists=True, desc="axial diffusivity (mm²/s)")
-    rd_file = File(exists=True, desc="radial diffusivity (mm²/s)")
-    trace_file = File(exists=True, desc="trace (mm²/s)")
-    mode_file = File(exists=True, desc="mode of anisotropy, from -1 (planar) to 1 (linear)")
-    evals_file = File(exists=True, desc="the three eigenvalues, largest first (mm²/s)")
-    v1_file = File(exists=True, desc="principal direction, in the frame of the b-vectors")
-    colorfa_file = File(exists=True, desc="FA times the size of each component of the principal direction")
-    mrtrix_tensor_file = File(
-        exists=True, desc="xx, yy, zz, xy, xz, yz along the scanner's axes, if asked for"
-    )
-    mrtrix_v1_file = File(exists=True, desc="principal direction along the scanner's axes, with that tensor")
-    mrtrix_grad_file = File(
-        exists=True, desc="MRtrix's gradient table, with that tensor, if tables are given"
-    )
-    itk_tensor_file = File(exists=True, desc="NIfTI symmetric matrices along the voxel axes, if asked for")
+    mrtrix_grad_file = File(exists=True, desc="MRtrix's gradient table, with its tensor, if tables are given")
+
+
+add_ports(_Outputs, TENSOR.keyed(*TENSOR.derived, *TENSOR.exports))
 
 
 class ExportMetrics(Stage):
@@ -78,29 +65,29 @@ class ExportMetrics(Stage):
         if "mrtrix" in formats and (tables := self.inputs.given_files("in_bval", "in_bvec")):
             bval, bvec = tables[0], tables[-1]  # an MRtrix table stands for both
             table = read_tables(bval, bvec, max(read_numbers(bval).shape), grid.affine)
-        write_maps(partial(self._new_output, folder), tensor, grid, formats, table)
+        images = TENSOR.derived_images(tensor)
+        for name, image in images.items():
+            self._write(folder, name, image, grid)
+        write_exports(partial(self._new_output, folder), images | {"tensor": tensor}, grid, formats, table)
         return {}
 
 
-def write_maps(
+def write_exports(
     path_for: Callable[[str, str], Path],
-    tensor: np.ndarray,
+    maps: Mapping[str, np.ndarray],
     grid: Grid,
     formats: Sequence[str],
     table: tuple[np.ndarray, np.ndarray] | None,
 ) -> None:
-    """Write the maps of (X, Y, Z, 6) tensors, each where ``path_for(name, extension)`` says.
+    """Write ``tensor`` and ``v1`` for other tools, each where ``path_for(name, extension)`` says.
 
     ``table`` has the b-values and (V, 3) b-vectors. Those and the tensors are in the grid's b-vector frame.
     """
-    maps = TensorMaps(tensor)
-    for name in _MAPS:
-        write_image(path_for(name, ".nii"), getattr(maps, name), grid)
     for tool in dict.fromkeys(formats):
-        _WRITERS[tool](path_for(f"{tool}_tensor", ".nii"), tensor, grid)
+        _WRITERS[tool](path_for(f"{tool}_tensor", ".nii"), maps["tensor"], grid)
     if "mrtrix" in formats:
         to_world = bvec_to_world(grid.affine)
-        write_image(path_for("mrtrix_v1", ".nii"), maps.v1 @ to_world.T.astype(np.float32), grid)
+        write_image(path_for("mrtrix_v1", ".nii"), maps["v1"] @ to_world.T.astype(np.float32), grid)
         if table:
             rows = np.c_[np.nan_to_num(table[1]) @ to_world.T, table[0]] + 0.0  # adding zero turns -0 into 0
             lines = (f"{x:.9f} {y:.9f} {z:.9f} {b:.10g}\n" for x, y, z, b in rows)

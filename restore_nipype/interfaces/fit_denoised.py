@@ -1,39 +1,34 @@
 """The pipeline's second fit. The first, to the measurements, has judged their outliers and residuals."""
 
-import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from nipype.interfaces.base import File
+from nipype.interfaces.base import File, InputMultiObject
 
-from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
-from restore_nipype.core.errors import DataWarning
 from restore_nipype.core.fit.options import Status
-from restore_nipype.core.models.tensor.fit import fit_measurements
-from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
+from restore_nipype.core.fitting import Noise
+from restore_nipype.core.models.registry import MODELS
 from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
-from restore_nipype.interfaces.framework.voxelwise import VoxelwiseStage
-from restore_nipype.interfaces.restore_fit import FitInputs
+from restore_nipype.interfaces.framework.voxelwise import ErrorScaleInputs, VoxelwiseStage
+from restore_nipype.interfaces.model_fits import add_ports, refits
 from restore_nipype.io.reading.companions import read_error_scale, read_sigma
 from restore_nipype.io.reading.images import read_on_grid
-from restore_nipype.io.results.records import StageRecord
-
-_MAPS = ("tensor", "s0", *ERROR_BARS)
-_EMPTY = int(Status.NOT_FITTED | Status.POOR_FIT)
-_OF_THIS_FIT = int(Status.NEGATIVE_EIGENVALUE | Status.NOT_FITTED | Status.RUNAWAY)
+from restore_nipype.io.results.records import StageRecord, read_record
 
 
-class _Inputs(FitInputs):
+class _Inputs(ErrorScaleInputs):
+    in_sigma = InputFile(mandatory=True)
     in_status = InputFile(mandatory=True, desc="the flags of the fit to the measurements")
+    in_records = InputMultiObject(InputFile(), mandatory=True)
 
 
 class _Outputs(StageOutputs):
-    status_file = File(exists=True)
+    pass
 
 
-for _name in _MAPS:
-    _Outputs.add_class_trait(f"{_name}_file", File(exists=True))
+for _model in MODELS.values():
+    add_ports(_Outputs, _model.keyed(*_model.estimates))
+    _Outputs.add_class_trait(f"{_model.prefix}status_file", File(exists=True))
 
 
 class FitDenoised(VoxelwiseStage):
@@ -41,7 +36,7 @@ class FitDenoised(VoxelwiseStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 3
+    _algorithm_version = 4
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -51,29 +46,16 @@ class FitDenoised(VoxelwiseStage):
         )
 
     def _execute(self, folder: Path) -> Facts:
-        chosen = self.inputs.fit_options()
-        chosen = replace(
-            chosen, method=chosen.method if chosen.method in ("ols", "wls") else "nlls", max_chi2=0.0
-        )
-        series = self._read_series()
-        scan = self._read_measurements(series)
-        first = read_on_grid(self.inputs.in_status, series.grid).astype(np.uint16)
-        sigma = read_sigma(self.inputs.in_sigma, None, series)
+        inputs, series = self.inputs, self._read_series()
+        sigma = read_sigma(inputs.in_sigma, None, series)
         scale = read_error_scale(self._optional("in_error_scale"), series)
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the first fit has given them
-            fit = fit_measurements(
-                scan,
-                chosen,
-                sigma,
-                lambda _: scan.zeros(np.float32),
-                self.inputs.num_threads,
-                error_scale=scale,
-            )
-        add_remaining_errors(fit, scan, series.to_acquired().ratios)
-        is_empty = first & _EMPTY > 0
-        for name in _MAPS:
-            getattr(fit, name)[is_empty] = 0
-            self._write(folder, name, getattr(fit, name), series.grid)
-        status = np.where(is_empty, first, first & ~np.uint16(_OF_THIS_FIT) | fit.status & _OF_THIS_FIT)
-        self._write(folder, "status", status, series.grid)
-        return {"negative_eigenvalues": int(np.count_nonzero(status & int(Status.NEGATIVE_EIGENVALUE)))}
+        noise = Noise(sigma, scale, series.grid.voxel_sizes, series.to_acquired().ratios)
+        records = [read_record(path) for path in inputs.in_records]
+        first = read_on_grid(inputs.in_status, series.grid)
+        maps: dict[str, np.ndarray] = {}
+        for _, images in refits(records, self._read_measurements(series), noise, first, inputs.num_threads):
+            maps |= images
+        for name, image in maps.items():
+            self._write(folder, name, image, series.grid)
+        is_negative = maps["status"] & int(Status.NEGATIVE_EIGENVALUE)
+        return {"negative_eigenvalues": int(np.count_nonzero(is_negative))}

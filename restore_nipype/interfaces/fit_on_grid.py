@@ -8,12 +8,9 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
-from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
 from restore_nipype.core.errors import DataWarning, warn
 from restore_nipype.core.fit.measurements import Measurements
-from restore_nipype.core.fit.options import REJECTING_METHODS, FitOptions, Status
-from restore_nipype.core.models.tensor.fit import fit_measurements
-from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
+from restore_nipype.core.fitting import EMPTY, Noise
 from restore_nipype.core.motion.other_grid import GridResampler
 from restore_nipype.core.motion.resampling import ResampledVolume
 from restore_nipype.core.parallel import thread_stream
@@ -21,23 +18,23 @@ from restore_nipype.core.spatial.frames import bvec_to_world, nearest_orthogonal
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.resample import Kind, resample
 from restore_nipype.core.spatial.transform import Affine
-from restore_nipype.interfaces.export_metrics import write_maps
+from restore_nipype.interfaces.export_metrics import write_exports
 from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
 from restore_nipype.interfaces.framework.grid_memory import check_grid_memory
 from restore_nipype.interfaces.framework.motion import MotionStage
+from restore_nipype.interfaces.model_fits import refits
 from restore_nipype.interfaces.resample_dwi import ResampleInputs
 from restore_nipype.io.reading.companions import read_error_scale, read_outliers, read_weights
 from restore_nipype.io.reading.images import read_mask, read_on_grid
 from restore_nipype.io.reading.nifti import open_image
-from restore_nipype.io.reading.series import Series, read_series, write_series
+from restore_nipype.io.reading.series import read_series, write_series
 from restore_nipype.io.reading.stored_series import mark_companions
-from restore_nipype.io.results.facts import AnatomicalFacts, FitFacts, find_facts
+from restore_nipype.io.results.facts import AnatomicalFacts, find_facts
 from restore_nipype.io.results.motion_tables import read_findings
 from restore_nipype.io.results.other_grid import other_grid, read_anatomical_transform
 from restore_nipype.io.results.products import ON_OTHER_GRID
 from restore_nipype.io.results.records import StageRecord, read_record
 
-_EMPTY = int(Status.NOT_FITTED | Status.POOR_FIT)
 _NOT_REGISTERED = (
     "The anatomical image could not be registered, so nothing was written on its grid. The outputs on the "
     "scan's own grid are complete."
@@ -75,7 +72,6 @@ class _Inputs(ResampleInputs):
         usedefault=True,
         desc="of that second grid, in mm; with the acquired grid, it adds space-dwi; 0: as acquired",
     )
-    of_other_sections = traits.Dict(desc="the settings of the fit and the export")
 
 
 class _Outputs(StageOutputs):
@@ -183,7 +179,24 @@ class FitOnGrid(MotionStage):
         images |= {"error_scale": scale.astype(np.float32), "orp": orp * mask}
         to_acquired = np.linalg.inv(fitted.to_acquired().target.affine)
         spacing = np.linalg.norm((to_acquired @ to_scan.matrix @ grid.affine)[:3, :3], axis=0)
-        self._fit(folder, series, images, status.astype(np.uint16) & _EMPTY > 0, records, spacing)
+        for name, path in zip(("dwi", "bval", "bvec"), write_series(folder, series), strict=True):
+            self._output(f"grid_{name}_file", path)
+        mark_companions(Path(self._results["grid_dwi_file"]), set(images))
+        gradients, is_fitted = series.gradients, mask & (status.astype(np.uint16) & EMPTY == 0)
+        scan = Measurements(data, gradients, np.arange(len(gradients)), is_fitted, weights)
+        noise = Noise(images["sigma"], images["error_scale"], grid.voxel_sizes, spacing.tolist())
+        for model, found in refits(records, scan, noise, status, inputs.num_threads):
+            images |= found | model.derived_images(found[model.prefix + model.estimates[0].name])
+        for name, image in images.items():
+            if f"{name}_file" in ON_OTHER_GRID:
+                self._write(folder, f"grid_{name}", image, grid)
+        write_exports(
+            lambda name, extension: self._new_output(folder, f"grid_{name}", extension),
+            images,
+            grid,
+            [tool for record in records for tool in record.settings.get("tensor_formats", ())],
+            (gradients.bvals, gradients.bvecs),
+        )
         return {
             "grid_space": space,
             "from_acquired": from_acquired,
@@ -206,44 +219,3 @@ class FitOnGrid(MotionStage):
             cubic=self.inputs.interpolation == "cubic",
             n_threads=self.inputs.num_threads,
         )
-
-    def _fit(
-        self,
-        folder: Path,
-        series: Series,
-        images: dict[str, np.ndarray],
-        is_empty: np.ndarray,
-        records: list[StageRecord],
-        spacing: np.ndarray,
-    ) -> None:
-        """Fit the shells that the first fit did, leave empty what it left so, and write everything."""
-        settings, first = self.inputs.of_other_sections, find_facts(FitFacts, records)
-        assert first is not None
-        options = FitOptions(**settings["fit"])
-        method = "nlls" if options.method in REJECTING_METHODS else options.method
-        options = replace(options, method=method, max_b=first.highest_b, max_chi2=0.0)
-        gradients, sigma = series.gradients, images["sigma"]
-        scan = Measurements(
-            series.data, gradients, np.arange(len(gradients)), images["mask"] & ~is_empty, images["weights"]
-        )
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the first fit has given them
-            fit = fit_measurements(
-                scan, options, sigma, lambda _: sigma, self.inputs.num_threads, False, images["error_scale"]
-            )
-        add_remaining_errors(fit, scan, spacing.tolist())
-        for name, path in zip(("dwi", "bval", "bvec"), write_series(folder, series), strict=True):
-            self._output(f"grid_{name}_file", path)
-        mark_companions(Path(self._results["grid_dwi_file"]), set(images))
-        images |= {name: getattr(fit, name) for name in ("tensor", "s0", *ERROR_BARS)}
-        for name, image in images.items():
-            self._write(folder, f"grid_{name}", image, series.grid)
-        write_maps(
-            lambda name, extension: self._new_output(folder, f"grid_{name}", extension),
-            fit.tensor,
-            series.grid,
-            settings["export"]["tensor_formats"],
-            (gradients.bvals, gradients.bvecs),
-        )
-
-    def _settings(self) -> dict[str, object]:
-        return {name: value for name, value in super()._settings().items() if name != "of_other_sections"}

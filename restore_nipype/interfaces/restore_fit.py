@@ -1,19 +1,16 @@
 """The stage that fits the tensor."""
 
-from dataclasses import fields, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
-from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
 from restore_nipype.core.cpus import release_free_memory
 from restore_nipype.core.fit import options
-from restore_nipype.core.fit.options import FitOptions, Status, is_auto
-from restore_nipype.core.models.tensor.fit import fit_measurements
-from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
-from restore_nipype.core.noise.sigma import sigma_from_residuals
+from restore_nipype.core.fit.options import Status, is_auto
+from restore_nipype.core.fitting import Noise, fit_series
+from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.interfaces.framework.base import Facts, StageOutputs
 from restore_nipype.interfaces.framework.voxelwise import (
     AutoOrNumber,
@@ -22,6 +19,7 @@ from restore_nipype.interfaces.framework.voxelwise import (
     VoxelwiseStage,
     outlier_share,
 )
+from restore_nipype.interfaces.model_fits import add_ports, options_of
 from restore_nipype.io.reading.companions import read_error_scale, read_outliers, read_sigma
 from restore_nipype.io.results.records import StageRecord
 from restore_nipype.report.methods import listed
@@ -40,7 +38,7 @@ def _limit(default: float, meaning: str) -> traits.Range:
     return traits.Range(low=0.0, value=default, usedefault=True, desc=f"{meaning}; 0 turns it off")
 
 
-class FitInputs(RejectionInputs, ErrorScaleInputs):
+class _Inputs(RejectionInputs, ErrorScaleInputs):
     method = traits.Enum(
         "restore",
         options.METHODS,
@@ -68,40 +66,26 @@ class FitInputs(RejectionInputs, ErrorScaleInputs):
         False, usedefault=True, desc="refit voxels with a negative eigenvalue, instead of raising it to zero"
     )
 
-    def fit_options(self) -> FitOptions:
-        return FitOptions(**{field.name: getattr(self, field.name) for field in fields(FitOptions)})
-
 
 class _Outputs(StageOutputs):
-    tensor_file = File(exists=True, desc="xx, xy, xz, yy, yz, zz in mm²/s, in the frame of the b-vectors")
-    s0_file = File(exists=True, desc="fitted signal at b=0")
     outliers_file = File(exists=True, desc="4-D mask of the measurements rejected, here or earlier")
-    chi2_file = File(exists=True, desc="reduced chi-square of the measurements kept")
-    nmsr_file = File(exists=True, desc="normalised mean square residual")
-    orp_file = File(exists=True, desc="outlier rejection probability: outliers over directions less six")
-    sigma_file = File(
-        exists=True, desc="the sigma used, as a 3-D map; zero outside the mask or where unknown"
-    )
-    status_file = File(exists=True, desc="sum of the flags that say what happened in each voxel")
     kept_file = File(exists=True, desc="number of diffusion-weighted measurements in each voxel's final fit")
-    fa_sd_file = File(
-        exists=True, desc="standard deviation of FA; like the next four, 0 where sigma is unknown"
-    )
-    md_sd_file = File(exists=True, desc="standard deviation of MD (mm²/s)")
-    ad_sd_file = File(exists=True, desc="standard deviation of AD (mm²/s)")
-    rd_sd_file = File(exists=True, desc="standard deviation of RD (mm²/s)")
-    cone_file = File(exists=True, desc="half-angle of the 95% cone of the principal direction (degrees)")
+
+
+add_ports(_Outputs, TENSOR.keyed(*TENSOR.estimates, *TENSOR.judgements))
 
 
 class RestoreFit(VoxelwiseStage):
     """Fit the diffusion tensor, by default with RESTORE and a sigma estimated from the residuals.
+
+    Standard deviations are 0 where sigma is unknown.
 
     Example::
 
         RestoreFit(in_file="dwi.nii.gz", in_mask="mask.nii.gz").run().outputs.tensor_file
     """
 
-    input_spec = FitInputs
+    input_spec = _Inputs
     output_spec = _Outputs
     _algorithm_version = 4
 
@@ -134,25 +118,24 @@ class RestoreFit(VoxelwiseStage):
 
     def _execute(self, folder: Path) -> Facts:
         release_free_memory()
-        chosen = self.inputs.fit_options()
+        chosen = options_of(TENSOR, self._settings())
         series = self._read_series()
         scan = self._read_measurements(series)
         sigma = read_sigma(self._optional("in_sigma"), self._optional("sigma"), series)
-        n_threads = self.inputs.num_threads
-        estimate = partial(sigma_from_residuals, voxel_sizes=series.grid.voxel_sizes, n_threads=n_threads)
         scale = read_error_scale(self._optional("in_error_scale"), series)
-        fit = fit_measurements(scan, chosen, sigma, estimate, n_threads, error_scale=scale)
-        add_remaining_errors(fit, scan, series.to_acquired().ratios)
+        noise = Noise(sigma, scale, series.grid.voxel_sizes, series.to_acquired().ratios)
+        fit = fit_series(TENSOR, chosen, scan, noise, self.inputs.num_threads)
         rejected_share = outlier_share(fit.outliers, scan.mask) * len(scan.volumes) / len(fit.fitted_volumes)
         scan = replace(scan, weights=None)  # to make room
         if (earlier := read_outliers(self._optional("in_outliers"), series)) is not None:
             fit.outliers |= earlier
-        for name in ("tensor", "s0", "outliers", "chi2", "nmsr", "status", "kept", *ERROR_BARS):
-            self._write(folder, name, getattr(fit, name), series.grid)
-        self._write(folder, "orp", fit.orp * scan.mask, series.grid)
-        self._write(folder, "sigma", _as_map(fit.sigma) * scan.mask, series.grid)
+        images = TENSOR.images(fit, TENSOR.estimates + TENSOR.judgements)
+        images |= {"orp": fit.orp * scan.mask, "sigma": _as_map(fit.sigma) * scan.mask}
+        for name, image in (images | {"outliers": fit.outliers, "kept": fit.kept}).items():
+            self._write(folder, name, image, series.grid)
         status = fit.status[scan.mask]
         return {
+            "fitted_model": TENSOR.name,
             "rejected_share": rejected_share,
             "highest_b": float(series.gradients.bvals[fit.fitted_volumes].max()),
             "unfitted_volumes": np.delete(scan.volumes, fit.fitted_volumes).tolist(),

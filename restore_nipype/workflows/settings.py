@@ -29,7 +29,6 @@ _SET_ELSEWHERE = (
     "origin",
     "field_method",
     "is_optional",
-    "of_other_sections",
 )
 _WHERE_LISTED = "`restore-nipype templates default` lists them all."
 _IMAGE_ENDINGS = (".nii", ".nii.gz")

@@ -252,10 +252,8 @@ _FITTING = (
         "refit",
         "Fitting the denoised series",
         Memory(0.3, 2.1, 40),
-        _FIT,
         reads=DENOISED,
         when=lambda settings: settings["denoise"]["enabled"],
-        options=lambda _: {},
     ),
     StageEntry(
         interfaces.ExportMetrics,
@@ -283,7 +281,6 @@ _FITTING = (
             "in_sigma": Source(CORRECTED, "sigma_file"),
         },
         when=has_second_grid,
-        options=lambda settings: {"of_other_sections": {name: settings[name] for name in ("fit", "export")}},
     ),
     StageEntry(
         interfaces.QualityReport,

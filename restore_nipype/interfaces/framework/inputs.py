@@ -16,7 +16,7 @@ from restore_nipype.io.reading.side_files import side_files
 from restore_nipype.io.reading.stored_series import is_denoised, stored_companions
 
 # In every hash. Raise it when what all stages write changes, or a module that Nipype's pickles name moves.
-CACHE_VERSION = 2
+CACHE_VERSION = 3
 # An unconnected input takes the output that was written together with the first of these that has one.
 _LEADING = ("in_qc", "in_fa", "in_tensor", "in_file", "in_transforms")
 # Tables and sidecars are found beside the series, and a mask is the user's choice.
