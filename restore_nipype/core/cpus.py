@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+import loky
+
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # in glibc's malloc.h
@@ -24,9 +26,8 @@ class MemoryLimit(NamedTuple):
 
 def available_threads() -> int:
     """Return the least of the cores that the system, a SLURM job and a container's CPU quota allow."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limits = [cores, _slurm_cores(), *map(_quota, _control_groups("cpu"))]
-    return min(limit for limit in limits if limit > 0)
+    cores: int = loky.cpu_count()
+    return min(cores, _slurm_cores() or cores)
 
 
 def available_memory() -> MemoryLimit:
@@ -37,7 +38,7 @@ def available_memory() -> MemoryLimit:
     limits = [
         MemoryLimit(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30, "this machine"),
         MemoryLimit(job_mb / 2**10, "the SLURM job"),
-        *(MemoryLimit(_bytes(group) / 2**30, "the control group") for group in _control_groups("memory")),
+        *(MemoryLimit(_bytes(group) / 2**30, "the control group") for group in _control_groups()),
     ]
     return min(limit for limit in limits if limit.gb > 0)
 
@@ -58,7 +59,7 @@ def _variable(name: str) -> int:
     return int(value) if value.isdecimal() else 0
 
 
-def _control_groups(controller: str) -> Iterator[Path]:
+def _control_groups() -> Iterator[Path]:
     """Yield the folders of this process's group and of those above it, any of which may hold a limit.
 
     A container often sees its own group at the top, under a path that is still the host's.
@@ -66,9 +67,9 @@ def _control_groups(controller: str) -> Iterator[Path]:
     with suppress(OSError, ValueError):  # as on macOS
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):  # version 2 names none
+            if not controllers or "memory" in controllers.split(","):  # version 2 names none
                 group = PurePosixPath(path.lstrip("/"))
-                top = _CGROUPS / controller if controllers else _CGROUPS
+                top = _CGROUPS / "memory" if controllers else _CGROUPS
                 yield from (top / each for each in (group, *group.parents))
 
 
@@ -77,15 +78,6 @@ def _bytes(group: Path) -> int:
     for name in ("memory.max", "memory.limit_in_bytes"):
         with suppress(OSError, ValueError):  # no limit is written "max"
             return int((group / name).read_text())
-    return 0
-
-
-def _quota(group: Path) -> int:
-    """Return a group's quota in cores, rounded up, and 0 or less where it has none."""
-    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError, ZeroDivisionError):  # no quota is written "max", or -1
-            quota, period = (int(word) for name in names for word in (group / name).read_text().split())
-            return math.ceil(quota / period)
     return 0
 
 

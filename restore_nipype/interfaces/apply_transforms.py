@@ -30,8 +30,8 @@ class _Inputs(StageInputs):
     in_transforms = InputMultiObject(
         InputFile(),
         mandatory=True,
-        desc="ITK displacement fields (NIfTI) or affines (text), in antsApplyTransforms' order: the one "
-        "that ends in the reference's space first",
+        desc="ITK displacement fields (NIfTI) or affines (.txt, .mat), in antsApplyTransforms' order: the "
+        "one that ends in the reference's space first",
     )
     in_reference = InputFile(mandatory=True, desc="any image on the grid of the result")
     kind = traits.Enum(

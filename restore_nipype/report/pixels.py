@@ -1,10 +1,10 @@
 """Arrays as coloured PNG images inside a page. Matplotlib takes longer to import than a whole page takes."""
 
 import base64
-import struct
-import zlib
+from io import BytesIO
 
 import numpy as np
+from PIL import Image
 
 GREY = ("#000000", "#ffffff")
 HEAT = ("#000000", "#5b1a7a", "#d0453c", "#f9a822", "#fdfbc0")
@@ -22,18 +22,11 @@ def colourise(values: np.ndarray, top: float, colours: tuple[str, ...] = GREY) -
 
 def png(pixels: np.ndarray) -> bytes:
     """Encode (rows, columns, 3) bytes, or (rows, columns) of grey."""
-    height, width = pixels.shape[:2]
-    rows = np.pad(pixels.reshape(height, -1), ((0, 0), (1, 0)))  # each row begins with its filter: none
-    chunks = (
-        b"IHDR" + struct.pack(">2I5B", width, height, 8, 2 if pixels.ndim == 3 else 0, 0, 0, 0),
-        b"IDAT" + zlib.compress(rows.tobytes(), 3),
-        b"IEND",
-    )
-    framed = (
-        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks
-    )
-    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+    Image.fromarray(pixels).save(stream := BytesIO(), "PNG", compress_level=3)
+    return stream.getvalue()
 
 
-def data_url(pixels: np.ndarray) -> str:
-    return "data:image/png;base64," + base64.b64encode(png(pixels)).decode()
+def data_url(picture: np.ndarray | bytes) -> str:
+    """Take pixels, or a PNG file's content."""
+    content = picture if isinstance(picture, bytes) else png(picture)
+    return "data:image/png;base64," + base64.b64encode(content).decode()

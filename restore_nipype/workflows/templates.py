@@ -1,14 +1,15 @@
 """Templates: settings in versioned TOML files, each of which extends another."""
 
-import json
-import re
 import textwrap
-import tomllib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import msgspec
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.framework.own_stages import OwnStage, check_own_stages
@@ -20,8 +21,8 @@ from restore_nipype.workflows.migration import implied_settings
 
 _FORMAT_VERSION = 2
 _MAX_BYTES = 2**20
-_DEEP_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){32}""")
-_HEADER = ("format_version", "extends", "description", "own_stages")
+_HEADER = {"format_version": int, "extends": str, "description": str, "own_stages": list[str]}
+_Header = msgspec.defstruct("_Header", [(key, kind, None) for key, kind in _HEADER.items()])
 _BUILT_IN = Path(__file__).with_name("builtin")
 BUILT_IN_NAMES = ("default", "preterm", "high-b", "fit-only", "morris-0", "morris-1", "morris-2")
 
@@ -91,22 +92,14 @@ def _locate(source: str | Path, folder: Path, children: tuple[Path, ...]) -> Pat
     )
 
 
-def _loads(text: str) -> dict[str, Any]:
-    """The parser's memory grows with the square of a key's depth, and a setting's is two."""
-    if _DEEP_KEY.search(text):
-        raise ValueError("a key has dozens of dotted parts, where a setting has two")
-    return tomllib.loads(text)
-
-
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path, _MAX_BYTES)
     with naming(path):
         try:
-            content = _loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f'not valid TOML: {error}. Text needs straight quotes: method = "nlls".'
-            ) from None
+            content = tomlkit.parse(text).unwrap()
+            msgspec.convert(content, _Header)
+        except (ValueError, TOMLKitError, msgspec.ValidationError) as error:
+            raise InputError(f'{error}. A template is TOML, with text in quotes: method = "nlls".') from None
         version = content.setdefault("format_version", 1)
         if version not in range(1, _FORMAT_VERSION + 1):
             raise InputError(
@@ -114,39 +107,29 @@ def _parse(path: Path) -> dict[str, Any]:
                 "Correct it, or upgrade restore-nipype."
             )
         for key, value in content.items():
-            if key == "own_stages" and not (
-                isinstance(value, list) and all(isinstance(n, str) for n in value)
-            ):
-                raise InputError(f'own_stages takes a list of names, such as ["unring"], not {value!r:.80}.')
-            if key in ("extends", "description") and not isinstance(value, str):
-                raise InputError(f"{key} takes text in quotes, not {value!r:.80}.")
-            if (
-                key not in _HEADER
-                and not isinstance(value, dict)
-                and (hint := known.did_you_mean(key, _HEADER))
-            ):
-                raise InputError(f"there is no key {key}.{hint}")
-            if isinstance(value, dict) and (misplaced := sorted(value.keys() & set(_HEADER))):
+            if not isinstance(value, dict):
+                if key not in _HEADER and (hint := known.did_you_mean(key, _HEADER)):
+                    raise InputError(f"there is no key {key}.{hint}")
+            elif misplaced := sorted(value.keys() & _HEADER):
                 raise InputError(f"{misplaced[0]} stands under [{key}]. Move it above the first section.")
     return content
 
 
 def as_toml(template: Template) -> str:
     """Return a template that states every setting with its meaning, and so needs no other."""
-    lines = [f"format_version = {_FORMAT_VERSION}", f"description = {_literal(template.description)}"]
+    document = tomlkit.document()
+    document.update(format_version=_FORMAT_VERSION, description=template.description)
     if template.needed_stages:
-        lines.append(f"own_stages = {_literal(template.needed_stages)}")
+        document["own_stages"] = template.needed_stages
     for name, keys in known.schema().items():
-        lines += ["", f"# {known.SECTIONS[name].description}", f"[{name}]"]
+        section = tomlkit.table()
+        section.comment(known.SECTIONS[name].description)
         for key, setting in keys.items():
-            lines += textwrap.wrap(setting.meaning, 100, initial_indent="# ", subsequent_indent="# ")
-            lines.append(f"#   takes {setting.allowed}")
-            lines.append(f"{key} = {_literal(template.settings[name][key])}")
-    return "\n".join(lines) + "\n"
-
-
-def _literal(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)  # valid TOML too
+            for line in (*textwrap.wrap(setting.meaning, 98), f"  takes {setting.allowed}"):
+                section.add(tomlkit.comment(line))
+            section[key] = template.settings[name][key]
+        document[name] = section
+    return document.as_string()
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -154,9 +137,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise InputError(f"{text} gives no value. Write section.key=value, for example fit.method=nlls.")
-    with suppress(ValueError, RecursionError):
-        literal = value.lower() if value in ("True", "False") else value
-        return key, _loads(f"value = {literal}")["value"]
+    with suppress(ValueError, TOMLKitError):
+        return key, tomlkit.value(value.lower() if value in ("True", "False") else value).unwrap()
     with suppress(ValueError):  # TOML has no .5 or 3.
         return key, float(value)
     return key, value.strip("[]") if value.startswith("[") and value.endswith("]") else value

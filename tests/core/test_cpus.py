@@ -1,5 +1,3 @@
-import os
-
 import pytest
 
 from restore_nipype.core import cpus
@@ -10,7 +8,7 @@ V1 = "4:memory:/other\n3:cpu,cpuacct:/docker/abc\n"
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
     """Sixteen cores, with the control groups' files in a folder of the test's own."""
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)), raising=False)
+    monkeypatch.setattr(cpus.loky, "cpu_count", lambda: 16)
     monkeypatch.setattr(cpus, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(cpus, "_CGROUPS", tmp_path)
     for name in ("CPUS_PER_TASK", "CPUS_ON_NODE", "MEM_PER_NODE", "MEM_PER_CPU"):
@@ -21,25 +19,6 @@ def machine(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("granted", "expected"), [("3", 3), ("64", 16), ("0", 16), ("", 16), ("2(x3)", 16)])
 def test_a_slurm_job_keeps_to_its_cores(machine, monkeypatch, granted, expected):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", granted)
-    assert cpus.available_threads() == expected
-
-
-@pytest.mark.parametrize(
-    ("membership", "files", "expected"),
-    [
-        ("0::/\n", {"cpu.max": "200000 100000\n"}, 2),
-        ("0::/\n", {"cpu.max": "50000 100000\n"}, 1),
-        ("0::/\n", {"cpu.max": "max 100000\n"}, 16),
-        ("0::/pod/app\n", {"pod/cpu.max": "250000 100000", "pod/app/cpu.max": "max 100000"}, 3),
-        ("0::/pod/app\n", {"other/cpu.max": "100000 100000"}, 16),
-        (V1, {"cpu/cpu.cfs_quota_us": "400000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 4),
-        (V1, {"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 16),
-    ],
-)
-def test_a_containers_quota_is_kept(machine, membership, files, expected):
-    for name, text in {"membership": membership, **files}.items():
-        (machine / name).parent.mkdir(parents=True, exist_ok=True)
-        (machine / name).write_text(text)
     assert cpus.available_threads() == expected
 
 

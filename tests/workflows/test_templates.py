@@ -164,7 +164,7 @@ def test_any_value_is_kept_as_given_or_refused_by_its_key(key, value):
 
 
 @pytest.mark.parametrize("text", ["a" + ".a" * 20_000 + " = 1", "[a" + ' . "b.\\""' * 5000 + "]"], ids=len)
-def test_a_deeply_dotted_key_is_refused_before_it_is_parsed(tmp_path, text):
+def test_a_deeply_dotted_key_is_refused(tmp_path, text):
     (tmp_path / "deep.toml").write_text(text)
-    with pytest.raises(InputError, match=r"deep\.toml.*dotted parts"):
+    with pytest.raises(InputError, match=r"deep\.toml.*nested"):
         load_template(tmp_path / "deep.toml")

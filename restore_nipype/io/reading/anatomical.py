@@ -15,7 +15,6 @@ from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.io.files import image_stem
 from restore_nipype.io.reading.bids_filter import anatomical_query
 from restore_nipype.io.reading.bids_names import entities_of
-from restore_nipype.io.reading.grid import with_own_qform
 from restore_nipype.io.reading.nifti import open_image
 
 CONTRASTS = ("T2w", "T1w")  # the better for a field first
@@ -26,13 +25,13 @@ _CONTRAST = re.compile(r"(?:^|[_.-])T([12])w?$", re.IGNORECASE)
 
 def anatomical_grid(path: str | Path) -> Grid:
     """Return the grid of an anatomical image, from its header alone. Refuse what is not one volume."""
-    with open_image(path) as image:
+    with open_image(path, keep_qform=True) as image:
         if len(image.shape) > 3 or min(image.shape) < _FEWEST_VOXELS:
             raise InputError(
                 f"an anatomical image is one volume of at least {_FEWEST_VOXELS} slices, but this has the "
                 f"shape {image.shape}. Give a 3-D T2w or T1w image."
             )
-        return replace(with_own_qform(image.grid, image.header), space=SPACE)
+        return replace(image.grid, space=SPACE)
 
 
 def read_anatomical(path: str | Path) -> Image:

@@ -1,11 +1,11 @@
 """How a NIfTI header says where an image's voxels lie."""
 
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine, from_matvec
 from nibabel.spatialimages import HeaderDataError
 
 from restore_nipype.core.errors import InputError, warn
@@ -18,10 +18,14 @@ _SPACE_BITS, _METRE, _MILLIMETRE, _MICRON = 0b111, 1, 2, 3  # of NIfTI's xyzt_un
 _ALIGNED, _LAST_CODE = 2, 5  # of NIfTI's transform codes
 
 
-def grid_from_header(header: nib.Nifti1Header, shape: tuple[int, int, int], path: Path) -> Grid:
+def grid_from_header(
+    header: nib.Nifti1Header, shape: tuple[int, ...], path: Path, keep_qform: bool = False
+) -> Grid:
+    """Images written on the grid get the header's own qform if asked, or if its sform is sheared."""
     with np.errstate(invalid="ignore"):  # a damaged header holds NaNs, which are judged as such
-        affine, qform_code, sform_code = _choose_affine(header, shape, path)
-        qform = _usable(_qform(header)) if qform_code and _is_sheared(affine, shape) else None
+        affine, qform, qform_code, sform_code = _choose_affine(header, shape, path)
+    if qform is not None and not _is_sheared(affine, shape):
+        qform = qform if keep_qform and not _same_place(qform, affine, shape) else None
     # Outputs hold the affine in single precision, and every stage must see the same one.
     affine = affine.astype(np.float32).astype(float)
     units = int(header["xyzt_units"]) & 0xFF
@@ -40,37 +44,9 @@ def grid_from_header(header: nib.Nifti1Header, shape: tuple[int, int, int], path
     return Grid(shape, affine, header=fields)
 
 
-def with_own_qform(grid: Grid, header: nib.Nifti1Header) -> Grid:
-    """Return a header's grid so that images written on it get that header's qform, even one that differs."""
-    qform = _usable(_qform(header)) if grid.header.qform_code else None
-    if qform is None:
-        return grid
-    qform[:3] *= _millimetres_in(grid.header.units)
-    if _same_place(qform, grid.affine, grid.shape):
-        return grid
-    return replace(grid, header=grid.header._replace(to_qform=qform @ np.linalg.inv(grid.affine)))
-
-
-def itk_affine(grid: Grid) -> np.ndarray:
-    """Return the (4, 4) affine by which ITK places an image that is written on this grid.
-
-    Of two forms that differ, it takes the sform only if that has the code 1 and no shear.
-    """
-    if grid.header.sform_code == 1 and not _is_sheared(grid.affine, grid.shape):
-        return grid.affine
-    qform = grid.affine if grid.header.to_qform is None else grid.header.to_qform @ grid.affine
-    return _without_shear(qform)
-
-
-def _without_shear(affine: np.ndarray) -> np.ndarray:
-    """Return the nearest affine that a qform can hold."""
-    sizes, rigid = frames.voxel_sizes(affine), affine.copy()
-    rigid[:3, :3] = frames.nearest_orthogonal(affine[:3, :3] / sizes) * sizes
-    return rigid
-
-
 def _is_sheared(affine: np.ndarray, shape: tuple[int, ...]) -> bool:
-    return not _same_place(affine, _without_shear(affine), shape)
+    rigid = from_matvec(frames.voxel_to_world(affine) * frames.voxel_sizes(affine), affine[:3, 3])
+    return not _same_place(affine, rigid, shape)
 
 
 def warn_of_shear(grid: Grid, path: Path) -> None:
@@ -90,8 +66,8 @@ def _millimetres_in(units: int) -> float:
 
 def _choose_affine(
     header: nib.Nifti1Header, shape: tuple[int, ...], path: Path
-) -> tuple[np.ndarray, int, int]:
-    """Return the affine to use, and the qform and sform codes for outputs."""
+) -> tuple[np.ndarray, np.ndarray | None, int, int]:
+    """Return the affine to use, the qform if that is another, and the qform and sform codes for outputs."""
     qform_code, sform_code = (
         int(np.clip(header[key], 0, _LAST_CODE)) for key in ("qform_code", "sform_code")
     )
@@ -100,11 +76,11 @@ def _choose_affine(
     if sform is not None:
         if qform is not None and not _same_place(sform, qform, shape):
             _report_disagreement(sform, qform, shape, path)
-        return sform, qform_code, sform_code
+        return sform, qform, qform_code, sform_code
     if qform is not None:
         if sform_code:
             _warn(path, "the header's sform is not a usable transform, so its qform is used.")
-        return qform, qform_code, qform_code
+        return qform, None, qform_code, qform_code
     fallback = _usable(header.get_base_affine())
     if qform_code or sform_code or fallback is None:
         raise InputError("the header gives no usable voxel size or orientation. Convert the scan again.")
@@ -113,7 +89,7 @@ def _choose_affine(
         "the header has neither a qform nor an sform, so the axes are taken to run to the left, front and "
         "top, as FSL does. Left and right may be swapped: convert the scan again to be sure.",
     )
-    return fallback, 0, _ALIGNED
+    return fallback, None, 0, _ALIGNED
 
 
 def _qform(header: nib.Nifti1Header) -> np.ndarray | None:
@@ -148,8 +124,8 @@ def _warn(path: Path, message: str) -> None:
 
 
 def _same_place(affine: np.ndarray, other: np.ndarray, shape: tuple[int, ...]) -> bool:
-    corners = np.array([(*corner, 1) for corner in product(*((0, max(size - 1, 1)) for size in shape))])
-    distances = np.linalg.norm(corners @ (affine - other).T, axis=1)
+    corners = list(product(*((0, max(size - 1, 1)) for size in shape)))
+    distances = np.linalg.norm(apply_affine(affine - other, corners), axis=1)
     return bool(distances.max() <= _SAME_PLACE * frames.voxel_sizes(affine).min())
 
 

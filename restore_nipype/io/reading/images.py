@@ -16,7 +16,8 @@ from restore_nipype.io.files import naming, open_output
 from restore_nipype.io.reading.grid import header_for, storage_order
 from restore_nipype.io.reading.nifti import OpenImage, open_image
 
-_NO_EXTENSIONS = bytes(4)
+_Intent = tuple[str, tuple[int, ...]]  # of NIfTI, with its parameters
+_NO_INTENT, _NO_EXTENSIONS = ("none", ()), bytes(4)
 
 
 def read_image(path: str | Path) -> tuple[np.ndarray, Grid]:
@@ -61,12 +62,12 @@ def read_mask(path: str | Path, grid: Grid) -> np.ndarray:
     return mask
 
 
-def write_image(path: str | Path, array: np.ndarray, grid: Grid) -> Path:
+def write_image(path: str | Path, array: np.ndarray, grid: Grid, intent: _Intent = _NO_INTENT) -> Path:
     """Write an array with its own type (booleans as uint8), compressed if the name ends in .gz."""
     if array.shape[:3] != tuple(grid.shape):
         raise ValueError(f"An array of shape {array.shape} is not on a grid of shape {grid.shape}.")
     volumes = (_bytes(array.T[volume].T) for volume in np.ndindex(array.shape[:2:-1]))
-    blocks = chain([_header(grid, array.shape, array.dtype)], volumes)
+    blocks = chain([_header(grid, array.shape, array.dtype, intent)], volumes)
     with open_output(path) as stream:
         if str(path).lower().endswith(".gz"):
             write_gzip(stream, blocks)
@@ -89,8 +90,9 @@ def _stored(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.uint8) if dtype.kind == "b" else dtype.newbyteorder("<")
 
 
-def _header(grid: Grid, shape: tuple[int, ...], dtype: np.dtype) -> bytes:
+def _header(grid: Grid, shape: tuple[int, ...], dtype: np.dtype, intent: _Intent = _NO_INTENT) -> bytes:
     header = header_for(grid, shape, _stored(dtype))
+    header.set_intent(*intent)
     header.set_data_offset(header.single_vox_offset)
     return header.binaryblock + _NO_EXTENSIONS
 

@@ -1,7 +1,7 @@
 """Reading a NIfTI file piece by piece.
 
-nibabel parses the header. The voxels are read here because ``nibabel.load`` goes by the extension, trusts
-the size that a header claims, and holds the stored and the scaled array at once.
+nibabel parses the header and scales the voxels. ``nibabel.load`` itself goes by the extension, trusts the
+size that a header claims, and holds the stored and the scaled array at once.
 """
 
 import math
@@ -48,10 +48,16 @@ class OpenImage:
         return self.offset + math.prod(self.shape) * self.header.get_data_dtype().itemsize
 
     @property
+    def scaling(self) -> tuple[float, float]:
+        """The slope and the intercept. The standard reads a slope of 0 as no scaling."""
+        stored = float(self.header["scl_slope"]), float(self.header["scl_inter"])
+        slope, intercept = (value if math.isfinite(value) else 0.0 for value in stored)
+        return (slope, intercept) if slope else (1.0, 0.0)
+
+    @property
     def step(self) -> float:
         """The difference between two neighbouring values, if they are or were stored as integers."""
-        slope = abs(float(self.header["scl_slope"]))
-        return slope if 0 < slope < math.inf else 1.0
+        return abs(self.scaling[0])
 
     @property
     def description(self) -> str:
@@ -62,10 +68,8 @@ class OpenImage:
 
         Changes to the array do not reach the file.
         """
-        is_plain = self.header.get_data_dtype() == np.float32 and not isinstance(
-            self.stream, gzip_ng.GzipNGFile
-        )
-        if is_plain and self.header.get_slope_inter() in ((None, None), (1, 0)):
+        is_compressed = isinstance(self.stream, gzip_ng.GzipNGFile)
+        if self.header.get_data_dtype() == np.float32 and self.scaling == (1, 0) and not is_compressed:
             with suppress(OSError):  # some network file systems cannot map a file
                 return np.asarray(np.memmap(self.stream, np.float32, "c", self.offset, self.shape, "F"))
         return self.read(np.float32)
@@ -73,30 +77,17 @@ class OpenImage:
     def read(self, dtype: type, convert: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
         """Return the scaled voxels in Fortran order, each piece having passed through ``convert``."""
         values: np.ndarray = np.empty(math.prod(self.shape), dtype)
-        stored = self.header.get_data_dtype()
-        slope, intercept = float(self.header["scl_slope"]), float(self.header["scl_inter"])
-        is_scaled = math.isfinite(slope) and slope != 0 and (slope, intercept) != (1, 0)
-        self.stream.seek(self.offset)
-        for start in range(0, len(values), _PIECE):
-            target = values[start : start + _PIECE]
-            if stored == values.dtype and not is_scaled and convert is np.asarray:
-                if self.stream.readinto(target.data.cast("B")) < target.nbytes:
-                    raise InputError(_CUT_SHORT)
-                continue
-            raw = self.stream.read(len(target) * stored.itemsize)
-            if len(raw) < len(target) * stored.itemsize:
-                raise InputError(_CUT_SHORT)
-            piece = np.frombuffer(raw, stored)
-            with np.errstate(over="ignore", invalid="ignore"):  # callers deal with non-finite values
-                if is_scaled:
-                    piece = piece * np.float64(slope) + (intercept if math.isfinite(intercept) else 0)
-                target[:] = convert(piece)
+        layout = values.shape, self.header.get_data_dtype(), self.offset, *self.scaling
+        stored = nib.arrayproxy.ArrayProxy(self.stream, layout, mmap=False)
+        with np.errstate(over="ignore", invalid="ignore"):  # callers deal with non-finite values
+            for start in range(0, len(values), _PIECE):
+                values[start : start + _PIECE] = convert(stored[start : start + _PIECE])
         self.stream.read(1)  # gzip compares its checksum only on reaching the end
         return values.reshape(self.shape, order="F")
 
 
 @contextmanager
-def open_image(path: str | Path) -> Iterator[OpenImage]:
+def open_image(path: str | Path, *, keep_qform: bool = False) -> Iterator[OpenImage]:
     """Open a NIfTI-1 or NIfTI-2 file, compressed or not, whatever its name, and check that it is whole."""
     with open_input(path) as file:
         is_compressed = file.read(2) == _GZIP_MAGIC
@@ -108,7 +99,8 @@ def open_image(path: str | Path) -> Iterator[OpenImage]:
         try:
             header = _parse_header(stream.read(nib.Nifti2Header.sizeof_hdr))
             shape = _checked_shape(header)
-            image = OpenImage(grid_from_header(header, shape[:3], Path(path)), shape, header, stream)
+            grid = grid_from_header(header, shape[:3], Path(path), keep_qform)
+            image = OpenImage(grid, shape, header, stream)
             if image.end > size * (_BEST_DEFLATE_RATIO if is_compressed else 1):
                 raise InputError(_CUT_SHORT)
             if is_compressed and trailer != image.end % 2**32 and stream.seek(image.end) < image.end:

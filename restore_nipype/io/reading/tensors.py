@@ -11,15 +11,12 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.core.spatial import frames
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.tensors import rotated
-from restore_nipype.io.files import open_output
-from restore_nipype.io.reading.grid import header_for
 from restore_nipype.io.reading.images import read_image, write_image
 from restore_nipype.io.reading.nifti import open_image
 
 _MRTRIX_ORDER = [0, 3, 5, 1, 2, 4]  # xx, yy, zz, xy, xz, yz
 _NIFTI_ORDER = [0, 1, 3, 2, 4, 5]  # xx, xy, yy, xz, yz, zz
 _SYMMETRIC_MATRIX = 1005  # NIfTI's intent code
-_NO_EXTENSIONS = bytes(4)
 _MOSTLY = 0.5
 _FEWEST_VOXELS = 100
 _GIVE = "Give six volumes, xx, xy, xz, yy, yz and zz, as RestoreFit and dtifit write them."
@@ -47,12 +44,7 @@ def write_mrtrix_tensor(path: Path, tensor: np.ndarray, grid: Grid) -> Path:
 def write_itk_tensor(path: Path, tensor: np.ndarray, grid: Grid) -> Path:
     """Write NIfTI's symmetric matrices, (X, Y, Z, 1, 6), along the voxel axes, as ANTs reads them."""
     values = _rotated(tensor, frames.bvec_to_voxel(grid.affine), _NIFTI_ORDER).astype("<f4", copy=False)
-    header = header_for(grid, (*grid.shape, 1, 6), values.dtype)
-    header.set_intent(_SYMMETRIC_MATRIX, (3,))
-    header.set_data_offset(header.single_vox_offset)
-    with open_output(path) as stream:
-        stream.writelines([header.binaryblock, _NO_EXTENSIONS, values.tobytes("F")])
-    return path
+    return write_image(path, values[..., None, :], grid, ("symmetric matrix", (3,)))
 
 
 def _rotated(tensor: np.ndarray, rotation: np.ndarray, order: list[int]) -> np.ndarray:

@@ -8,8 +8,7 @@ import numpy as np
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.transform import Affine
 from restore_nipype.io.reading.anatomical import anatomical_grid
-from restore_nipype.io.reading.grid import itk_affine
-from restore_nipype.io.results.itk import read_itk_affine, write_itk_affine
+from restore_nipype.io.results.itk import itk_affine, read_itk_affine, write_itk_affine
 
 
 def _to_itk_points(grid: Grid) -> Affine:

@@ -14,7 +14,13 @@ from restore_nipype.core.spatial.rigid import rigid_matrices
 from restore_nipype.core.spatial.tensors import from_matrix, to_matrix
 from restore_nipype.core.spatial.transform import Affine, DisplacementField
 from restore_nipype.io.reading.images import write_image
-from restore_nipype.io.results.itk import read_itk_affine, read_itk_field, write_itk_affine, write_itk_field
+from restore_nipype.io.results.itk import (
+    itk_affine,
+    read_itk_affine,
+    read_itk_field,
+    write_itk_affine,
+    write_itk_field,
+)
 
 LPS = np.array([-1, -1, 1])
 
@@ -98,13 +104,38 @@ def test_what_itk_wrote_maps_points_as_itk_does(tmp_path):
         assert ours(points) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.parametrize("name", ["0GenericAffine.mat", "rigid.tfm", "caf\udce9.TXT"])
+def test_any_linear_transform_of_itks_is_read(tmp_path, name):
+    theirs = sitk.Euler3DTransform((9, 4, -6), 0.1, -0.3, 0.2, (1, -2, 3))
+    sitk.WriteTransform(theirs, written := tmp_path / f"xfm{name[-4:].lower()}")
+    points = np.random.default_rng(0).uniform(-90, 90, (9, 3))
+    expected = np.array([theirs.TransformPoint(point * LPS) for point in points]) * LPS
+    assert read_itk_affine(written.rename(tmp_path / name), "a", "b")(points) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("qform_code", "sform_code", "shear", "takes_qform"),
+    [(1, 1, 0, False), (1, 2, 0, True), (0, 2, 0, False), (1, 1, 1e-3, True), (0, 2, 1e-3, False)],
+)
+def test_itk_chooses_between_the_two_forms(qform_code, sform_code, shear, takes_qform):
+    grid, apart = any_grid(np.random.default_rng(0), "a"), nib.affines.from_matvec(np.eye(3), (7, 0, 0))
+    to_qform = apart if qform_code else None
+    header = grid.header._replace(qform_code=qform_code, sform_code=sform_code, to_qform=to_qform)
+    placed = itk_affine(Grid(grid.shape, grid.affine @ (np.eye(4) + np.diag([shear, 0, 0], 1)), "a", header))
+    assert placed == pytest.approx(apart @ grid.affine if takes_qform else grid.affine, abs=0.01)
+
+
 def test_other_kinds_of_transform_are_refused_by_name(tmp_path):
-    sitk.WriteTransform(sitk.Euler3DTransform(), tmp_path / "euler.txt")
-    with pytest.raises(InputError, match=r"euler\.txt.*not one affine"):
-        read_itk_affine(tmp_path / "euler.txt", "a", "b")
-    sitk.WriteTransform(sitk.AffineTransform(2), tmp_path / "flat.txt")
-    with pytest.raises(InputError, match=r"flat\.txt.*3-D affine"):
-        read_itk_affine(tmp_path / "flat.txt", "a", "b")
+    sitk.WriteTransform(sitk.BSplineTransform(3), tmp_path / "spline.txt")
+    one = write_itk_affine(tmp_path / "one.txt", Affine(np.eye(4), "a", "b")).read_text()
+    (tmp_path / "two.txt").write_text(one * 2)
+    (tmp_path / "cut.txt").write_text(one.partition("Parameters")[0])
+    (tmp_path / "flat.txt").write_text(one.replace("Parameters: 1", "Parameters: 0"))
+    sitk.WriteTransform(sitk.AffineTransform(2), tmp_path / "plane.txt")
+    np.savetxt(tmp_path / "flirt.mat", np.eye(4))
+    for name in ("spline.txt", "two.txt", "cut.txt", "flat.txt", "plane.txt", "flirt.mat"):
+        with pytest.raises(InputError, match=f"{name}: .*(not one affine|no 3-D transform)"):
+            read_itk_affine(tmp_path / name, "a", "b")
     nib.save(nib.Nifti1Image(np.zeros((4, 4, 4, 3), "f4"), np.eye(4)), tmp_path / "fsl.nii")
     with pytest.raises(InputError, match=r"fsl\.nii.*not a displacement field"):
         read_itk_field(tmp_path / "fsl.nii", "a", "b")
