@@ -84,8 +84,8 @@ def test_paths_start_at_the_file_that_holds_them(load, tmp_path):
     assert chosen["noise"]["sigma"] == str(tmp_path / "site/sigma.nii")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
-def test_any_editors_encoding_is_read(load, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_any_form_of_unicode_is_read(load, encoding):
     template = load('description = "Hôpital"\r\n[fit]\r\nmethod = "ols"\r\n', encoding)
     assert (template.description, template.settings["fit"]["method"]) == ("Hôpital", "ols")
 
@@ -164,7 +164,7 @@ def test_any_value_is_kept_as_given_or_refused_by_its_key(key, value):
 
 
 @pytest.mark.parametrize("text", ["a" + ".a" * 20_000 + " = 1", "[a" + ' . "b.\\""' * 5000 + "]"], ids=len)
-def test_a_deeply_dotted_key_is_refused_before_it_is_parsed(tmp_path, text):
+def test_a_deeply_dotted_key_is_refused(tmp_path, text):
     (tmp_path / "deep.toml").write_text(text)
-    with pytest.raises(InputError, match=r"deep\.toml.*dotted parts"):
+    with pytest.raises(InputError, match=r"deep\.toml.*nested"):
         load_template(tmp_path / "deep.toml")

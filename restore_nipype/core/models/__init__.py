@@ -1,0 +1,1 @@
+"""The models of the diffusion signal. ``model`` says what each declares, and ``registry`` lists them."""
