@@ -5,8 +5,8 @@ from argparse import Namespace
 from restore_nipype.cli.common import execution_from, process_one, template_from
 from restore_nipype.cli.display import Display
 from restore_nipype.interfaces.framework.preflight import check_scan, corrects_susceptibility
+from restore_nipype.io.reading.manifest import default_prefix
 from restore_nipype.io.reading.scan_files import find_field_files, find_runs, scan_files
-from restore_nipype.io.reading.stored_series import default_prefix
 from restore_nipype.io.results.result_set import ResultSet, check_prefix
 from restore_nipype.workflows.graph import ScanJob
 from restore_nipype.workflows.settings import sigma_map

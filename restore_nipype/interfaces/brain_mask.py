@@ -7,7 +7,7 @@ from nipype.interfaces.base import File
 
 from restore_nipype.core.masking.brain import brain_mask, mean_images
 from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesInputs, Stage, StageOutputs
-from restore_nipype.io.files import naming, unused_stem
+from restore_nipype.io.files import naming
 from restore_nipype.io.reading.images import read_mask, write_image
 from restore_nipype.io.reading.series import check_inputs
 from restore_nipype.io.results.facts import MaskFacts
@@ -51,6 +51,5 @@ class BrainMask(Stage):
             with naming(series.path):
                 grid = series.grid
                 mask = brain_mask(*mean_images(series.data, series.gradients), grid.voxel_sizes)
-        path = folder / f"{unused_stem(folder, 'brain_mask')}.nii"
-        self._output("mask_file", write_image(path, mask, grid))
+        write_image(self._new_output(folder, "mask", stem="brain_mask"), mask, grid)
         return asdict(MaskFacts("given" if given else "computed"))

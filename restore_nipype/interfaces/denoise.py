@@ -10,15 +10,11 @@ from restore_nipype.core.denoise.series import at_acquired_matrix, denoise
 from restore_nipype.core.errors import warn
 from restore_nipype.core.noise.sigma import sigma_from_residuals
 from restore_nipype.core.spatial.axes import WorkingAxes
-from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
+from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesOutputs, Stage
 from restore_nipype.interfaces.framework.voxelwise import (
     ErrorScaleInputs,
-    SidecarInputs,
     SigmaInputs,
-    VoxelwiseStage,
 )
-from restore_nipype.io.reading.companions import read_error_scale, read_sigma
-from restore_nipype.io.reading.series import Series
 from restore_nipype.io.results.records import StageRecord
 
 _FEWEST_DIRECTIONS = 12
@@ -28,26 +24,24 @@ _NO_SIGMA = (
 )
 
 
-class _Inputs(SigmaInputs, ErrorScaleInputs, SidecarInputs):
+class _Inputs(SigmaInputs, ErrorScaleInputs):
     in_outliers = InputFile(desc="4-D mask of the measurements that were rejected; they are not learnt from")
     rician = traits.Bool(True, usedefault=True, desc="also take out the noise floor of magnitude images")
 
 
-class _Outputs(StageOutputs):
+class _Outputs(SeriesOutputs):
     dwi_file = File(exists=True, desc="the series, denoised within the mask")
-    bval_file = File(exists=True, desc="its b-values")
-    bvec_file = File(exists=True, desc="its b-vectors")
     weights_file = File(exists=True, desc="the weights of the measurements; 0 for the outliers too")
     sigma_file = File(exists=True, desc="the sigma of the measurements, as given or estimated")
     error_scale_file = File(exists=True, desc="what denoising left of the errors, for the fit's error bars")
     denoise_check_file = File(exists=True, desc="a weighted volume after denoising, and what was removed")
 
 
-class Denoise(VoxelwiseStage):
+class Denoise(Stage):
     """Remove noise from a series whose volumes are aligned, by Wiener filters learnt from small patches.
 
-    Judge outliers first. For error bars that allow for the denoising, give the fit ``weights_file``,
-    ``sigma_file`` and ``error_scale_file``; in a workflow they follow ``dwi_file`` by themselves.
+    Judge outliers first. The new series' weights, sigma and error scale give a later fit error bars that
+    allow for the denoising.
 
     Example::
 
@@ -72,15 +66,20 @@ class Denoise(VoxelwiseStage):
 
     def _execute(self, folder: Path) -> Facts:
         series, n_threads = self._read_series(), self.inputs.num_threads
-        scan, grid, weighted = self._read_unrejected(series), series.grid, ~series.gradients.is_b0
+        scan, grid, weighted = series.measurements(unrejected=True), series.grid, ~series.gradients.is_b0
         assert scan.weights is not None
-        sigma = read_sigma(self._optional("in_sigma"), self._optional("sigma"), series)
+        sigma = series.sigma()
         if sigma is None:
             sigma = sigma_from_residuals(scan, grid.voxel_sizes, n_threads)
         sigma = np.nan_to_num(sigma, posinf=0)
-        scale = read_error_scale(self._optional("in_error_scale"), series)
+        scale = series.error_scale()
         if scale is not None and scale.ndim == 4:
-            return self._pass_on(folder, series, scan.weights, sigma, scale)
+            # The filters are made for the noise of measurements, and would blur what is left of it.
+            warn(f"{series.path}: it is denoised already, and was not denoised again.", "protocol")
+            self._write_series(
+                folder, series, weights=scan.weights, sigma=np.float32(sigma), error_scale=scale
+            )
+            return {"was_denoised_before": True}
         shown = int(
             np.argmax(
                 [w * np.count_nonzero(volume) for w, volume in zip(weighted, scan.weights.T, strict=True)]
@@ -101,10 +100,8 @@ class Denoise(VoxelwiseStage):
                 "protocol",
             )
         after = series.data[..., shown]
-        self._write_series(folder, series)
-        self._write(folder, "weights", scan.weights, grid)
-        self._write(folder, "sigma", sigma.astype(np.float32), grid)
-        self._write(folder, "error_scale", done.noise_left * (1 if scale is None else scale[..., None]), grid)
+        scale = done.noise_left * (1 if scale is None else scale[..., None])
+        self._write_series(folder, series, weights=scan.weights, sigma=np.float32(sigma), error_scale=scale)
         self._write(folder, "denoise_check", np.stack([after, before - after], 3), grid)
         left = np.sqrt(np.median(done.noise_left[done.denoised], 0)) if done.denoised.any() else np.ones(3)
         return {
@@ -114,17 +111,3 @@ class Denoise(VoxelwiseStage):
             "mean_error_left": round(float(left[0]), 2),
             "anisotropy_error_left": round(float(left[1]), 2),
         }
-
-    def _pass_on(
-        self, folder: Path, series: Series, weights: np.ndarray, sigma: np.ndarray, scale: np.ndarray
-    ) -> Facts:
-        """The filters are made for the noise of measurements, and would blur what is left of it."""
-        warn(f"{series.path}: it is denoised already, and was not denoised again.", "protocol")
-        self._write_series(folder, series)
-        for name, image in (
-            ("weights", weights),
-            ("sigma", sigma.astype(np.float32)),
-            ("error_scale", scale),
-        ):
-            self._write(folder, name, image, series.grid)
-        return {"was_denoised_before": True}

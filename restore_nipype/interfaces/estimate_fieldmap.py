@@ -8,15 +8,15 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.interfaces.framework.acquisition import AcquisitionInputs
 from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
+from restore_nipype.interfaces.framework.inputs import files_beside
 from restore_nipype.interfaces.framework.motion import MotionStage
 from restore_nipype.io.reading.field_files import FieldImage, with_partners
 from restore_nipype.io.reading.field_images import Field, write_field
 from restore_nipype.io.reading.field_plan import plan_field, tolerates_faults
 from restore_nipype.io.reading.field_trials import first_proven
 from restore_nipype.io.reading.protocol import DIRECTIONS, described_runs
-from restore_nipype.io.reading.scan_files import FieldFiles, find_field_files, merge_sidecars
-from restore_nipype.io.reading.side_files import side_files
-from restore_nipype.io.reading.sidecar import find_sidecar, read_sidecar
+from restore_nipype.io.reading.scan_files import FieldFiles, find_field_files
+from restore_nipype.io.reading.sidecar import find_sidecar, merge_sidecars
 from restore_nipype.io.results.records import StageRecord
 from restore_nipype.report.methods import UNCORRECTED, listed
 
@@ -59,9 +59,9 @@ class _Inputs(AcquisitionInputs):
         desc="how the images were found, if nobody named them; a fault then only gives a warning"
     )
 
-    def found_files(self) -> list[Path]:
+    def files(self) -> list[Path]:
         images = with_partners(self.given_files("in_fieldmaps"))
-        return [*super().found_files(), *(each for image in images for each in (image, *side_files(image)))]
+        return [*super().files(), *(each for image in images for each in (image, *files_beside(image)))]
 
 
 class _Outputs(StageOutputs):
@@ -106,8 +106,7 @@ class EstimateFieldmap(MotionStage):
             return None
         work = self._read_motion_data()
         series, scan = work.series, work.scan
-        sidecar = read_sidecar(path, series.grid)
-        runs = described_runs(settings, sidecar, str(series.path), len(series.gradients))
+        runs = described_runs(settings, series.sidecar(), str(series.path), len(series.gradients))
         if not (ways := plan_field(settings, runs, series.grid, images)):
             return {"applied": False} if images else None
         trials = first_proven(ways, scan, work.to_acquired, work.acquisition, runs)

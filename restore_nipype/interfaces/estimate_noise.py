@@ -9,8 +9,8 @@ from restore_nipype.core.cpus import release_free_memory
 from restore_nipype.core.errors import warn
 from restore_nipype.core.fit.diagnosis import warn_of_no_residuals
 from restore_nipype.core.noise.sigma import sigma_from_background, sigma_from_residuals
-from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
-from restore_nipype.interfaces.framework.voxelwise import VoxelwiseInputs, VoxelwiseStage
+from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageOutputs
+from restore_nipype.interfaces.framework.voxelwise import VoxelwiseInputs
 from restore_nipype.io.files import naming
 from restore_nipype.io.results.records import StageRecord
 
@@ -26,7 +26,7 @@ _NOTHING_MEASURED = (
 
 class _Inputs(VoxelwiseInputs):
     in_sigma = InputFile(
-        implied=False, desc="a map from an earlier run on this series, to be passed on instead"
+        from_manifest=False, desc="a map from an earlier run on this series, to be passed on instead"
     )
     method = traits.Enum(
         "residuals",
@@ -40,7 +40,7 @@ class _Outputs(StageOutputs):
     sigma_file = File(exists=True, desc="sigma of a measurement of weight 1; zero if it cannot be estimated")
 
 
-class EstimateNoise(VoxelwiseStage):
+class EstimateNoise(Stage):
     """Estimate the standard deviation of the noise, in the units of the series.
 
     Example::
@@ -65,7 +65,7 @@ class EstimateNoise(VoxelwiseStage):
             return None
         release_free_memory()
         series = self._read_series()
-        scan, n_threads = self._read_measurements(series), self.inputs.num_threads
+        scan, n_threads = series.measurements(), self.inputs.num_threads
         if self.inputs.method == "residuals":
             sigma = sigma_from_residuals(scan, series.grid.voxel_sizes, n_threads)
         else:

@@ -8,10 +8,9 @@ from nipype.interfaces.base import File, InputMultiObject
 from restore_nipype.core.fit.options import Status
 from restore_nipype.core.fitting import Noise
 from restore_nipype.core.models.registry import MODELS
-from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
-from restore_nipype.interfaces.framework.voxelwise import ErrorScaleInputs, VoxelwiseStage
+from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageOutputs
+from restore_nipype.interfaces.framework.voxelwise import ErrorScaleInputs
 from restore_nipype.interfaces.model_fits import add_ports, refits
-from restore_nipype.io.reading.companions import read_error_scale, read_sigma
 from restore_nipype.io.reading.images import read_on_grid
 from restore_nipype.io.results.records import StageRecord, read_record
 
@@ -31,7 +30,7 @@ for _model in MODELS.values():
     _Outputs.add_class_trait(f"{_model.prefix}status_file", File(exists=True))
 
 
-class FitDenoised(VoxelwiseStage):
+class FitDenoised(Stage):
     """Fit a denoised series without rejecting anything. What the first fit left empty stays so."""
 
     input_spec = _Inputs
@@ -47,13 +46,13 @@ class FitDenoised(VoxelwiseStage):
 
     def _execute(self, folder: Path) -> Facts:
         inputs, series = self.inputs, self._read_series()
-        sigma = read_sigma(inputs.in_sigma, None, series)
-        scale = read_error_scale(self._optional("in_error_scale"), series)
+        sigma = series.sigma()
+        scale = series.error_scale()
         noise = Noise(sigma, scale, series.grid.voxel_sizes, series.to_acquired().ratios)
         records = [read_record(path) for path in inputs.in_records]
         first = read_on_grid(inputs.in_status, series.grid)
         maps: dict[str, np.ndarray] = {}
-        for _, images in refits(records, self._read_measurements(series), noise, first, inputs.num_threads):
+        for _, images in refits(records, series.measurements(), noise, first, inputs.num_threads):
             maps |= images
         for name, image in maps.items():
             self._write(folder, name, image, series.grid)

@@ -24,11 +24,10 @@ from restore_nipype.interfaces.framework.grid_memory import check_grid_memory
 from restore_nipype.interfaces.framework.motion import MotionStage
 from restore_nipype.interfaces.model_fits import refits
 from restore_nipype.interfaces.resample_dwi import ResampleInputs
-from restore_nipype.io.reading.companions import read_error_scale, read_outliers, read_weights
 from restore_nipype.io.reading.images import read_mask, read_on_grid
+from restore_nipype.io.reading.manifest import NEEDED_PARTS, add_parts
 from restore_nipype.io.reading.nifti import open_image
-from restore_nipype.io.reading.series import read_series, write_series
-from restore_nipype.io.reading.stored_series import mark_companions
+from restore_nipype.io.reading.series import PARTS, read_series, write_series
 from restore_nipype.io.results.facts import AnatomicalFacts, find_facts
 from restore_nipype.io.results.motion_tables import read_findings
 from restore_nipype.io.results.other_grid import other_grid, read_anatomical_transform
@@ -117,7 +116,8 @@ class FitOnGrid(MotionStage):
 
     def _execute(self, folder: Path) -> Facts:
         inputs, records = self.inputs, [read_record(path) for path in self.inputs.in_records]
-        fitted = read_series(inputs.in_fitted, inputs.in_fitted_bval, inputs.in_fitted_bvec)
+        parts = {name: Path(file) for name in PARTS if (file := self._optional(f"in_fitted_{name}"))}
+        fitted = read_series(inputs.in_fitted, inputs.in_fitted_bval, inputs.in_fitted_bvec, parts=parts)
         own, grid, space = fitted.grid, self._grid(fitted.grid), fitted.grid.space
         check_grid_memory(fitted.path, grid, len(fitted.gradients))
         to_scan = Affine.between(grid, own)
@@ -140,14 +140,14 @@ class FitOnGrid(MotionStage):
             return np.asfortranarray(image.take(nearest) * in_view)
 
         own_mask = read_mask(inputs.in_fitted_mask, own)
-        rejected = read_outliers(inputs.in_fitted_outliers, fitted)
+        rejected = fitted.outliers()
         assert rejected is not None
         mask = (carried(own_mask * np.float32(1)) >= 0.5) & at_nearest(own_mask)
         from_acquired = self._optional("in_resampled") == inputs.in_fitted
         if from_acquired:
             resampler = self._of_acquired(mask, to_scan.matrix @ grid.affine)
         else:
-            own_weights = read_weights(self._optional("in_fitted_weights"), fitted)
+            own_weights = fitted.weights()
 
             def resampler(volume: int) -> ResampledVolume:
                 weights = np.ones(own.shape, np.float32) if own_weights is None else own_weights[..., volume]
@@ -163,15 +163,16 @@ class FitOnGrid(MotionStage):
         scale = np.ones(grid.shape, np.float32)
         if from_acquired:  # as in ResampleDWI, what interpolation takes off the noise it adds as blur
             scale = np.maximum(weights.sum(3) / np.maximum(np.count_nonzero(weights, 3), 1), 1)
-        path = self._optional("in_error_scale" if from_acquired else "in_fitted_error_scale")
-        if (earlier := read_error_scale(path, fitted)) is not None:
-            parts = [at_nearest(each) for each in np.moveaxis(earlier.reshape(*own.shape, -1), 3, 0)]
-            parts = [scale * np.where(in_view, each, 1) for each in parts]
-            scale = np.stack(parts, 3) if earlier.ndim == 4 else parts[0]
+            before = self._optional("in_error_scale")
+            fitted = replace(fitted, parts={"error_scale": Path(before)} if before else {})
+        if (earlier := fitted.error_scale()) is not None:
+            maps = [at_nearest(each) for each in np.moveaxis(earlier.reshape(*own.shape, -1), 3, 0)]
+            maps = [scale * np.where(in_view, each, 1) for each in maps]
+            scale = np.stack(maps, 3) if earlier.ndim == 4 else maps[0]
 
         turn = bvec_to_world(grid.affine).T @ nearest_orthogonal(to_scan.matrix[:3, :3]).T
         bvecs = fitted.gradients.bvecs @ (turn @ bvec_to_world(own.affine)).T
-        series = replace(fitted, data=data, grid=grid, gradients=fitted.gradients.with_bvecs(bvecs))
+        series = replace(fitted, data=data, grid=grid, gradients=fitted.gradients.with_bvecs(bvecs), parts={})
         sigma, status, orp = (
             at_nearest(read_on_grid(path, own)) for path in (inputs.in_sigma, inputs.in_status, inputs.in_orp)
         )
@@ -181,7 +182,6 @@ class FitOnGrid(MotionStage):
         spacing = np.linalg.norm((to_acquired @ to_scan.matrix @ grid.affine)[:3, :3], axis=0)
         for name, path in zip(("dwi", "bval", "bvec"), write_series(folder, series), strict=True):
             self._output(f"grid_{name}_file", path)
-        mark_companions(Path(self._results["grid_dwi_file"]), set(images))
         gradients, is_fitted = series.gradients, mask & (status.astype(np.uint16) & EMPTY == 0)
         scan = Measurements(data, gradients, np.arange(len(gradients)), is_fitted, weights)
         noise = Noise(images["sigma"], images["error_scale"], grid.voxel_sizes, spacing.tolist())
@@ -190,6 +190,8 @@ class FitOnGrid(MotionStage):
         for name, image in images.items():
             if f"{name}_file" in ON_OTHER_GRID:
                 self._write(folder, f"grid_{name}", image, grid)
+        needed = {name: self._results[f"grid_{name}_file"] for name in NEEDED_PARTS}
+        add_parts(Path(self._results["grid_dwi_file"]), needed)
         write_exports(
             lambda name, extension: self._new_output(folder, f"grid_{name}", extension),
             images,

@@ -7,33 +7,24 @@ import numpy as np
 from nipype.interfaces.base import File
 
 from restore_nipype.core.outliers.homor import reject_outliers
-from restore_nipype.interfaces.framework.base import Facts, StageOutputs
+from restore_nipype.interfaces.framework.base import Facts, SeriesOutputs, Stage
 from restore_nipype.interfaces.framework.voxelwise import (
     RejectionInputs,
-    SidecarInputs,
-    VoxelwiseStage,
     outlier_share,
 )
 from restore_nipype.io.files import naming
-from restore_nipype.io.reading.companions import read_outliers, read_sigma
 from restore_nipype.io.results.facts import HomorFacts
 from restore_nipype.io.results.records import StageRecord
 
 
-class _Inputs(RejectionInputs, SidecarInputs):
-    pass
-
-
-class _Outputs(StageOutputs):
+class _Outputs(SeriesOutputs):
     dwi_file = File(exists=True, desc="the series with the harmonic fit in place of each outlier")
-    bval_file = File(exists=True, desc="its b-values")
-    bvec_file = File(exists=True, desc="its b-vectors")
     outliers_file = File(exists=True, desc="4-D mask of the measurements rejected, here or earlier")
     weights_file = File(exists=True, desc="the weights given, or ones, with 0 where a value was replaced")
     orp_file = File(exists=True, desc="outliers found here, over the directions less 15 for each shell")
 
 
-class Homor(VoxelwiseStage):
+class Homor(Stage):
     """Find and repair outliers with spherical harmonics, which crossing fibres do not mislead.
 
     Each shell is judged alone and needs 20 directions.
@@ -43,7 +34,7 @@ class Homor(VoxelwiseStage):
         Homor(in_file="dwi.nii.gz", in_mask="mask.nii.gz").run().outputs.dwi_file
     """
 
-    input_spec = _Inputs
+    input_spec = RejectionInputs
     output_spec = _Outputs
     _algorithm_version = 2
 
@@ -56,20 +47,13 @@ class Homor(VoxelwiseStage):
 
     def _execute(self, folder: Path) -> Facts:
         series = self._read_series()
-        scan = self._read_measurements(series)
-        sigma = read_sigma(self._optional("in_sigma"), self._optional("sigma"), series)
-        earlier = read_outliers(self._optional("in_outliers"), series)
-        grid = series.grid
+        scan, sigma, earlier = series.measurements(), series.sigma(), series.outliers()
         with naming(series.path):
-            result = reject_outliers(
-                scan, sigma, grid.voxel_sizes, self.inputs.threshold, self.inputs.num_threads
-            )
-        self._write_series(folder, replace(series, data=result.corrected))
+            sizes = series.grid.voxel_sizes
+            result = reject_outliers(scan, sigma, sizes, self.inputs.threshold, self.inputs.num_threads)
         weights = np.ones_like(series.data) if scan.weights is None else scan.weights
         np.copyto(weights, 0, where=result.outliers)
-        self._write(folder, "weights", weights, grid)
-        self._write(
-            folder, "outliers", result.outliers if earlier is None else result.outliers | earlier, grid
-        )
-        self._write(folder, "orp", result.orp, grid)
+        outliers = result.outliers if earlier is None else result.outliers | earlier
+        corrected = replace(series, data=result.corrected)
+        self._write_series(folder, corrected, weights=weights, outliers=outliers, orp=result.orp)
         return {"rejected_share": outlier_share(result.outliers, scan.mask), **asdict(HomorFacts(True))}

@@ -8,9 +8,9 @@ from nipype.interfaces.base import File, InputMultiObject
 
 from restore_nipype.core.errors import warn
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
-from restore_nipype.io.files import unused_stem
 from restore_nipype.io.reading.gradient_tables import write_tables
 from restore_nipype.io.reading.images import volume_writer
+from restore_nipype.io.reading.manifest import NEEDED_PARTS, NO_WEIGHTS, read_manifest
 from restore_nipype.io.reading.runs import joinable_runs, joined_volumes, shims_differ
 from restore_nipype.io.reading.scan_files import find_runs
 from restore_nipype.io.reading.sidecar import write_sidecar
@@ -70,7 +70,7 @@ class JoinRuns(Stage):
             ):
                 self._output(name, path)
             return None
-        runs, stem = joinable_runs(files), folder / unused_stem(folder, "dwi")
+        runs, stem = joinable_runs(files), self._new_output(folder, "dwi")
         first, counts = runs[0], [run.n_volumes for run in runs]
         dwi, bval, bvec, sidecar = (
             self._output(name, stem.with_suffix(ending))
@@ -81,6 +81,8 @@ class JoinRuns(Stage):
         with volume_writer(dwi, first.grid, sum(counts), np.float32) as write:
             for volume in joined_volumes(runs):
                 write(volume)
+        if any(read_manifest(run.dwi, run.bvec).parts.keys() & NEEDED_PARTS for run in files):
+            warn(NO_WEIGHTS, "input")
         for run in (run for run in runs if shims_differ(run.content, first.content)):
             warn(
                 f"{run.files.dwi}: its ShimSetting is not that of {first.files.dwi.name}, so their fields "

@@ -11,19 +11,15 @@ import numpy as np
 from nipype.interfaces.base import CommandLine, File, isdefined, traits
 
 from restore_nipype.core.errors import InputError, warn
-from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.masking.brain import brain_mask, mean_images
 from restore_nipype.core.noise.effect import Effect, measure_effect
-from restore_nipype.interfaces.framework.base import Facts, StageOutputs
+from restore_nipype.interfaces.framework.base import Facts, SeriesOutputs, Stage, StageOutputs
 from restore_nipype.interfaces.framework.own_stages import OwnStage
 from restore_nipype.interfaces.framework.voxelwise import (
     ErrorScaleInputs,
-    SidecarInputs,
     SigmaInputs,
-    VoxelwiseStage,
 )
 from restore_nipype.io.files import naming, unused_stem
-from restore_nipype.io.reading.companions import read_error_scale, read_weights
 from restore_nipype.io.reading.images import read_mask, read_on_grid, write_image
 from restore_nipype.io.reading.series import Series, write_series
 from restore_nipype.io.results.facts import MaskFacts, OwnStageEffect
@@ -37,7 +33,7 @@ _FA_CHANGE = 0.15  # of the highest FA; sound denoisers stay under a tenth
 _MD_CHANGE = 0.05  # as large as the differences that studies report
 
 
-class _Inputs(SigmaInputs, ErrorScaleInputs, SidecarInputs):
+class _Inputs(SigmaInputs, ErrorScaleInputs):
     identity = traits.Dict(desc="what is run, so that Nipype's cache notices a change")
 
 
@@ -45,14 +41,12 @@ class _MaskOutputs(StageOutputs):
     mask_file = File(exists=True, desc="the interface's mask, as 0 and 1")
 
 
-class _SeriesOutputs(StageOutputs):
+class _SeriesOutputs(SeriesOutputs):
     dwi_file = File(exists=True, desc="the interface's series")
-    bval_file = File(exists=True, desc="its b-values, as given")
-    bvec_file = File(exists=True, desc="its b-vectors, as given")
     error_scale_file = File(exists=True, desc="that given, times the noise variance that was taken out")
 
 
-class RunOwnStage(VoxelwiseStage):
+class RunOwnStage(Stage):
     """Run an `OwnStage` on a copy of the series, in a folder of its own."""
 
     input_spec = _Inputs
@@ -149,17 +143,16 @@ class RunOwnStage(VoxelwiseStage):
     def _take_series(self, folder: Path, result: Path, series: Series, mask: np.ndarray) -> Facts:
         data = read_on_grid(result, series.grid)
         _check_volumes(data, series)
-        weights = read_weights(self._optional("in_weights"), series)
-        before = Measurements(series.data, series.gradients, np.arange(len(series.gradients)), mask, weights)
+        before = replace(series.measurements(), mask=mask)
         effect = measure_effect(before, data, self.inputs.num_threads)
         self._write_series(folder, replace(series, data=data))
 
         # Noise that a filter hides from the residuals is not thereby gone from the tensors: it was traded
         # for blur, or moved into the fit. So the error bars are widened by as much.
-        is_sigma_fixed = bool(self._optional("in_sigma") or self._optional("sigma"))
+        is_sigma_fixed = "sigma" in series.parts or series.fixed_sigma is not None
         factor = 1.0 if is_sigma_fixed or not effect.noise else max(effect.noise**-2, 1.0)
         if factor > 1:
-            scale = read_error_scale(self._optional("in_error_scale"), series)
+            scale = series.error_scale()
             scale = np.ones(series.grid.shape, np.float32) if scale is None else scale
             self._write(folder, "error_scale", scale * np.float32(factor), series.grid)
         elif path := self._optional("in_error_scale"):

@@ -17,9 +17,8 @@ from restore_nipype.interfaces.framework.methods import methods_text
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.files import image_stem
 from restore_nipype.io.reading.images import map_image, read_flags, read_mask, read_on_grid
+from restore_nipype.io.reading.manifest import header_mark
 from restore_nipype.io.reading.series import Series, check_inputs, read_series
-from restore_nipype.io.reading.sidecar import read_sidecar
-from restore_nipype.io.reading.stored_series import is_ours
 from restore_nipype.io.results.facts import (
     IntensityFacts,
     OwnStageEffect,
@@ -50,7 +49,6 @@ class _Inputs(SeriesInputs):
     in_raw = InputFile(desc="the series before correction")
     in_raw_bval = InputFile(desc="its b-values; by default the file beside it")
     in_raw_bvec = InputFile(desc="its b-vectors; by default the file beside it")
-    in_sidecar = InputFile(desc="BIDS sidecar, for the slice axis; by default the one beside the series")
     in_sigma = InputFile(desc="map of the noise's standard deviation")
     in_weights = InputFile(desc="4-D weights; 0 where a value is not a measurement")
     in_outliers = InputFile(desc="4-D mask of the measurements rejected or replaced")
@@ -152,7 +150,7 @@ class QualityReport(Stage):
             "in_sigma": inputs.sigma is None,
             "in_nmsr": inputs.nmsr is None,
             "in_outliers": not self._optional("in_outliers"),
-            "in_records": not inputs.records and is_ours(inputs.series.path),
+            "in_records": not inputs.records and bool(header_mark(inputs.series.path)),
             "in_confounds": inputs.confounds is None and bool(inputs.facts(ResamplingFacts)),
         }
         if missing := [name for name, is_missing in needs.items() if is_missing]:
@@ -211,7 +209,7 @@ class QualityReport(Stage):
     def _slice_axis(self, series: Series, records: tuple[StageRecord, ...]) -> int:
         if known := find_facts(SliceAxisFacts, records):
             return "ijk".index(known.slice_axis)
-        sidecar = read_sidecar(self._sidecar_path(series), series.grid)
+        sidecar = series.sidecar()
         return 2 if sidecar.slice_axis is None else sidecar.slice_axis
 
     def _read_raw(self, series: Series, records: tuple[StageRecord, ...]) -> Series | None:

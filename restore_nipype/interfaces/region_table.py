@@ -13,7 +13,6 @@ from restore_nipype.core.spatial.grid import SCAN_SPACE, Grid, Image
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
 from restore_nipype.io.files import naming
 from restore_nipype.io.reading.atlas import read_labels, region_names
-from restore_nipype.io.reading.companions import read_outliers, read_weights
 from restore_nipype.io.reading.grid import storage_order
 from restore_nipype.io.reading.tensors import read_tensor
 from restore_nipype.io.results.itk import read_itk_field
@@ -110,9 +109,9 @@ class RegionTable(Stage):
                 f"{series.path}: it is not on the grid of {self.inputs.in_tensor}. Give the series that "
                 "those tensors were fitted to."
             )
-        weights = read_weights(self._optional("in_weights"), series)
+        weights = series.weights()
         weights = np.ones_like(series.data) if weights is None else np.nan_to_num(weights, copy=False)
-        if (outliers := read_outliers(self._optional("in_outliers"), series)) is not None:
+        if (outliers := series.outliers()) is not None:
             weights[outliers] = 0
         # The table beside a stored series has fewer digits than the fit's own.
         fitted = series.gradients.bvals <= 1.001 * (self._optional("max_b") or np.inf)

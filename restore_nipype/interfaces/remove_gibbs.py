@@ -10,18 +10,15 @@ from restore_nipype.core.denoise.gibbs import unring
 from restore_nipype.core.errors import warn
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.interfaces.framework.acquisition import AcquisitionInputs
-from restore_nipype.interfaces.framework.base import Facts, Stage, StageOutputs
+from restore_nipype.interfaces.framework.base import Facts, SeriesOutputs, Stage
 from restore_nipype.io.files import naming
 from restore_nipype.io.reading.k_space import irregular_sampling
 from restore_nipype.io.reading.protocol import AXES, protocol_of
-from restore_nipype.io.reading.sidecar import read_sidecar
 from restore_nipype.io.results.records import StageRecord
 
 
-class _Outputs(StageOutputs):
+class _Outputs(SeriesOutputs):
     dwi_file = File(exists=True, desc="the series without its ringing")
-    bval_file = File(exists=True, desc="its b-values")
-    bvec_file = File(exists=True, desc="its b-vectors")
 
 
 class RemoveGibbs(Stage):
@@ -44,7 +41,7 @@ class RemoveGibbs(Stage):
 
     def _execute(self, folder: Path) -> Facts:
         series = self._read_series()
-        sidecar = read_sidecar(self._sidecar_path(series), series.grid)
+        sidecar = series.sidecar()
         with naming(series.path):
             protocol = protocol_of(self.inputs.get_traitsfree(), sidecar, series, None)
         of_runs = [run.sidecar for run in sidecar.runs] or [sidecar]

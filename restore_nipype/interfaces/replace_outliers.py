@@ -15,9 +15,8 @@ from restore_nipype.core.outliers.detection import Thresholds
 from restore_nipype.core.outliers.restore_unresampled import replace_by_restore
 from restore_nipype.core.outliers.results import RepairedSeries, SliceOutliers
 from restore_nipype.core.prediction.observations import ModelledSeries
-from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
+from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesOutputs
 from restore_nipype.interfaces.framework.motion import MotionData, MotionInputs, MotionStage
-from restore_nipype.io.reading.companions import read_sigma
 from restore_nipype.io.reading.protocol import AXES
 from restore_nipype.io.results.motion_tables import write_slices
 from restore_nipype.io.results.records import StageRecord
@@ -51,10 +50,8 @@ class _Inputs(MotionInputs):
     )
 
 
-class _Outputs(StageOutputs):
+class _Outputs(SeriesOutputs):
     dwi_file = File(exists=True, desc="the series as acquired, with outliers replaced")
-    bval_file = File(exists=True, desc="its b-values")
-    bvec_file = File(exists=True, desc="its b-vectors, not yet rotated")
     outliers_file = File(exists=True, desc="4-D mask of the replaced values, on the acquired grid")
     slices_file = File(exists=True, desc="table with each acquired slice's verdict, score and pose")
 
@@ -62,8 +59,8 @@ class _Outputs(StageOutputs):
 class ReplaceOutliers(MotionStage):
     """Find dropped slices and dark patches among the acquired voxels, and replace them with their prediction.
 
-    Each voxel is judged unresampled, with all other volumes aligned to it by the transforms. Pass
-    ``outliers_file`` on to ResampleDWI, so that the fit does not count replacements as measurements.
+    Each voxel is judged unresampled, with all other volumes aligned to it by the transforms. The new
+    series' outliers tell ResampleDWI, and so the fit, that replacements are not measurements.
 
     Example::
 
@@ -131,7 +128,7 @@ class ReplaceOutliers(MotionStage):
                 Thresholds(inputs.slice_threshold, inputs.local_threshold),
                 inputs.max_bad_share,
             )
-        sigma = read_sigma(self._optional("in_sigma"), self._optional("sigma"), work.series)
+        sigma = work.series.sigma()
         if sigma is not None:
             sigma = sigma.mean(3) if sigma.ndim == 4 else sigma
             sigma = work.to_scan(np.broadcast_to(sigma, work.series.grid.shape))

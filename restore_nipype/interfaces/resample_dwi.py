@@ -14,10 +14,10 @@ from restore_nipype.core.motion.resampling import Resampler
 from restore_nipype.core.outliers.results import SliceOutliers
 from restore_nipype.core.parallel import thread_stream
 from restore_nipype.core.prediction.observations import ModelledSeries
-from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
+from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesOutputs
 from restore_nipype.interfaces.framework.motion import ModelInputs, MotionData, MotionStage
-from restore_nipype.io.reading.companions import read_error_scale
 from restore_nipype.io.reading.images import volume_writer
+from restore_nipype.io.reading.manifest import NO_WEIGHTS
 from restore_nipype.io.reading.protocol import AXES
 from restore_nipype.io.results.motion_tables import read_findings, write_confounds, write_slices
 from restore_nipype.io.results.records import StageRecord
@@ -46,10 +46,8 @@ class ResampleInputs(ModelInputs):
     )
 
 
-class _Outputs(StageOutputs):
+class _Outputs(SeriesOutputs):
     dwi_file = File(exists=True, desc="the series, showing the head as it lay in the first b=0 volume")
-    bval_file = File(exists=True, desc="its b-values")
-    bvec_file = File(exists=True, desc="its b-vectors, rotated with the head")
     weights_file = File(
         exists=True, desc="sigma² over each value's variance; 0 where it is not a measurement"
     )
@@ -62,12 +60,12 @@ class _Outputs(StageOutputs):
 class ResampleDWI(MotionStage):
     """Apply transforms and a field in a single interpolation, undo the gains, and rotate the b-vectors.
 
-    Pass ``weights_file`` on to the fit: it carries the change in noise, and what was never measured.
+    The new series' weights carry the change in noise, and what was never measured, to the fit.
 
     Example::
 
         corrected = ResampleDWI(in_file="dwi.nii.gz", in_transforms="transforms.json").run().outputs
-        RestoreFit(in_file=corrected.dwi_file, in_weights=corrected.weights_file).run()
+        RestoreFit(in_file=corrected.dwi_file).run()
     """
 
     input_spec = ResampleInputs
@@ -87,6 +85,8 @@ class ResampleDWI(MotionStage):
         work = self._read_motion_data()
         series, scan, acquisition = work.series, work.scan, work.acquisition
         mask, outliers = self._mask(work, acquisition), self._outliers(work)
+        if series.manifest.parts.get("weights"):  # they cannot be resampled
+            warn(NO_WEIGHTS, "input")
         if path := self._optional("in_slices"):
             findings, times = read_findings(path, scan.data.shape[:2], scan.layout)
         else:
@@ -142,7 +142,7 @@ class ResampleDWI(MotionStage):
             self._write_series(folder, replace(work.series, gradients=gradients), volumes())
         # Interpolation lowers the noise only by mixing in the neighbours, which is as large an error.
         scale = np.maximum(total / np.maximum(count, 1), 1)
-        earlier = read_error_scale(self._optional("in_error_scale"), work.series)
+        earlier = work.series.error_scale()
         self._write(folder, "error_scale", scale if earlier is None else (earlier.T * scale.T).T, grid)
         return float(np.mean(shares))
 

@@ -11,16 +11,14 @@ from restore_nipype.core.fit import options
 from restore_nipype.core.fit.options import Status, is_auto
 from restore_nipype.core.fitting import Noise, fit_series
 from restore_nipype.core.models.tensor.model import TENSOR
-from restore_nipype.interfaces.framework.base import Facts, StageOutputs
+from restore_nipype.interfaces.framework.base import Facts, Stage, StageOutputs
 from restore_nipype.interfaces.framework.voxelwise import (
     AutoOrNumber,
     ErrorScaleInputs,
     RejectionInputs,
-    VoxelwiseStage,
     outlier_share,
 )
 from restore_nipype.interfaces.model_fits import add_ports, options_of
-from restore_nipype.io.reading.companions import read_error_scale, read_outliers, read_sigma
 from restore_nipype.io.results.records import StageRecord
 from restore_nipype.report.methods import listed
 
@@ -75,7 +73,7 @@ class _Outputs(StageOutputs):
 add_ports(_Outputs, TENSOR.keyed(*TENSOR.estimates, *TENSOR.judgements))
 
 
-class RestoreFit(VoxelwiseStage):
+class RestoreFit(Stage):
     """Fit the diffusion tensor, by default with RESTORE and a sigma estimated from the residuals.
 
     Standard deviations are 0 where sigma is unknown.
@@ -120,14 +118,14 @@ class RestoreFit(VoxelwiseStage):
         release_free_memory()
         chosen = options_of(TENSOR, self._settings())
         series = self._read_series()
-        scan = self._read_measurements(series)
-        sigma = read_sigma(self._optional("in_sigma"), self._optional("sigma"), series)
-        scale = read_error_scale(self._optional("in_error_scale"), series)
+        scan = series.measurements()
+        sigma = series.sigma()
+        scale = series.error_scale()
         noise = Noise(sigma, scale, series.grid.voxel_sizes, series.to_acquired().ratios)
         fit = fit_series(TENSOR, chosen, scan, noise, self.inputs.num_threads)
         rejected_share = outlier_share(fit.outliers, scan.mask) * len(scan.volumes) / len(fit.fitted_volumes)
         scan = replace(scan, weights=None)  # to make room
-        if (earlier := read_outliers(self._optional("in_outliers"), series)) is not None:
+        if (earlier := series.outliers()) is not None:
             fit.outliers |= earlier
         images = TENSOR.images(fit, TENSOR.estimates + TENSOR.judgements)
         images |= {"orp": fit.orp * scan.mask, "sigma": _as_map(fit.sigma) * scan.mask}

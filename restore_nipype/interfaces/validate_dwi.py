@@ -1,5 +1,6 @@
 """The stage that checks a scan's files and writes them in one clean form."""
 
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from nipype.interfaces.base import File, traits
@@ -8,22 +9,39 @@ from restore_nipype.core.checks.bvec_axes import check_axes, describe_fix
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.fit.options import check_b0_threshold
 from restore_nipype.core.gradients import dark_b0_volumes, name_volumes
-from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesInputs, Stage, StageOutputs
-from restore_nipype.interfaces.framework.voxelwise import AutoOrNumber
+from restore_nipype.interfaces.framework.base import (
+    Facts,
+    InputFile,
+    SeriesOutputs,
+    Stage,
+)
+from restore_nipype.interfaces.framework.voxelwise import AutoOrNumber, ErrorScaleInputs, SigmaInputs
 from restore_nipype.io.reading.consistency import check_is_magnitude, warn_of_copies, warn_of_spacing
 from restore_nipype.io.reading.gradient_tables import find_tables
 from restore_nipype.io.reading.grid import warn_of_shear
-from restore_nipype.io.reading.images import read_mask
-from restore_nipype.io.reading.scan_files import merge_sidecars
-from restore_nipype.io.reading.series import Series, read_series
-from restore_nipype.io.reading.sidecar import read_sidecar, write_sidecar
+from restore_nipype.io.reading.manifest import OF_STORED_FIT, voxels_sha256
+from restore_nipype.io.reading.series import Series
+from restore_nipype.io.reading.sidecar import merge_sidecars
+from restore_nipype.io.results.facts import StoredFacts, find_facts
+from restore_nipype.io.results.lineage import unrecorded_warning
 from restore_nipype.io.results.records import StageRecord
-from restore_nipype.report.methods import counted
+from restore_nipype.report.methods import counted, listed
+from restore_nipype.report.qc import read_qc
 
 
-class _Inputs(SeriesInputs):
+class _Inputs(SigmaInputs, ErrorScaleInputs):
     in_mask = InputFile(desc="brain mask on the series' grid, in any storage order")
-    in_sidecar = InputFile(desc="BIDS sidecar; by default the .json beside the series, if any")
+    in_outliers = InputFile(desc="4-D mask of the values that were replaced")
+    in_earlier_mask = InputFile(desc="that of a stored series, for want of in_mask")
+    in_earlier_outliers = InputFile(
+        desc="those of a stored series; what only its fit rejected is judged anew"
+    )
+    in_earlier_qc = InputFile(desc="the qc.json of a stored series")
+    keep_parts = traits.Bool(
+        True,
+        usedefault=True,
+        desc="take what the series' sidecar names; false if it is to be resampled again",
+    )
     check_bvecs = traits.Bool(
         True, usedefault=True, desc="warn if fibres line up better with b-vector axes flipped or swapped"
     )
@@ -37,13 +55,17 @@ class _Inputs(SeriesInputs):
     )
     exclude_volumes = traits.List(traits.Range(low=0), desc="volumes to leave out, numbered from 0")
 
+    def named_parts(self) -> list[tuple[str, Path]]:
+        return super().named_parts() if self.keep_parts else []
 
-class _Outputs(StageOutputs):
+
+class _Outputs(SeriesOutputs):
     dwi_file = File(exists=True, desc="the series as finite float32, less derived images and empty volumes")
-    bval_file = File(exists=True, desc="b-values in s/mm²; those too low to matter are exactly 0")
-    bvec_file = File(exists=True, desc="unit b-vectors in FSL's frame")
     mask_file = File(exists=True, desc="the given mask as 0 and 1 in the series' storage order, if any")
-    sidecar_file = File(exists=True, desc="what is known of phase encoding and slice timing (BIDS keys)")
+    weights_file = File(exists=True, desc="the weights of the volumes that remain, if the series has any")
+    error_scale_file = File(exists=True, desc="its error scale, likewise")
+    sigma_file = File(exists=True, desc="its map of sigma, likewise")
+    outliers_file = File(exists=True, desc="the values that were replaced, likewise")
 
 
 class ValidateDWI(Stage):
@@ -66,43 +88,50 @@ class ValidateDWI(Stage):
         excluded = set(record.settings.get("exclude_volumes", []))
         others = set(record.facts.get("left_out_volumes", [])) - excluded
         causes = {"As derived images or empty": others, "On review": excluded}
-        return " ".join(
+        sentences = [
             f"{why}, {counted(len(each), 'volume')} left out." for why, each in causes.items() if each
-        )
+        ]
+        if stored := find_facts(StoredFacts, [record]):
+            done = "corrected and denoised" if stored.was_denoised else "corrected"
+            sentences += [
+                f"The series had been {done} by an earlier run, whose {listed(stored.used)} were kept."
+            ]
+        return " ".join(sentences)
 
     def _execute(self, folder: Path) -> Facts:
-        series = read_series(
-            self.inputs.in_file,
-            self._optional("in_bval"),
-            self._optional("in_bvec"),
+        series = self._read_series(
             b0_threshold=check_b0_threshold(self.inputs.b0_threshold),
             drop_derived=self.inputs.drop_derived,
             exclude=self._optional("exclude_volumes") or (),
         )
-        sidecar = read_sidecar(path := self._sidecar_path(series), series.grid)
-        content = merge_sidecars([path] if path else [])
+        earlier = {
+            name: Path(path) for name in OF_STORED_FIT if (path := self._optional(f"in_earlier_{name}"))
+        }
+        series = replace(series, parts=earlier | dict(series.parts))
+        content = merge_sidecars([path] if (path := series.parts.get("sidecar")) else [])
         check_is_magnitude(series, content)
-        warn_of_spacing(series.path, series.grid, sidecar.slice_axis, content)
+        warn_of_spacing(series.path, series.grid, series.sidecar().slice_axis, content)
         warn_of_shear(series.grid, series.path)
         warn_of_copies(series)
-        mask = read_mask(self.inputs.in_mask, series.grid) if self._optional("in_mask") else None
+        mask = series.mask()
         if mask is not None and not any(volume[mask.T].any() for volume in series.data.T):
             raise InputError(
-                f"{self.inputs.in_mask}: the series is zero everywhere inside this mask. Give this scan's "
+                f"{series.parts['mask']}: the series is zero everywhere inside this mask. Give this scan's "
                 "mask, or none to have one made."
             )
         _check_b0_volumes(series)
         verdict = self._check_bvecs(series) if self.inputs.check_bvecs else "off"
-        self._write_series(folder, series)
-        beside = Path(self._results["dwi_file"]).with_suffix(".json")
-        self._output("sidecar_file", write_sidecar(beside, sidecar.of_volumes(series.source_volumes)))
-        if mask is not None:
-            self._write(folder, "mask", mask, series.grid)
+        weights, outliers = series.weights(), series.outliers()
+        if weights is not None and outliers is not None and not self._optional("in_outliers"):
+            outliers &= ~(weights > 0)
+        parts = {"weights": weights, "outliers": outliers, "error_scale": series.error_scale(), "mask": mask}
+        self._write_series(folder, series, sigma=series.sigma() if "sigma" in series.parts else None, **parts)
         return {
             "left_out_volumes": list(series.left_out),
             "source_volumes": series.source_volumes.tolist(),
             "bvec_check": verdict,
             "notes": _baseline_notes(series),
+            **_stored_facts(series),
         }
 
     def _check_bvecs(self, series: Series) -> str:
@@ -119,6 +148,28 @@ class ValidateDWI(Stage):
             )
             warn(f"{bvec}: {finding}", "input")
         return check.verdict
+
+
+def _stored_facts(series: Series) -> Facts:
+    """Say which of the parts that a series was stored with are used, and warn if it is not as it was."""
+    manifest, parts = series.manifest, series.parts
+    stored = {name.removeprefix("earlier_"): path for name, path in manifest.parts.items()}
+    used = [name for name, path in stored.items() if path and path == parts.get(name)]
+    if not (manifest.is_stored and used):
+        return {}
+    if manifest.voxels_sha256 != voxels_sha256(series.path):
+        warn(unrecorded_warning("dwi_file"))
+    if missing := [name for name in ("sigma", *OF_STORED_FIT) if not stored.get(name)]:
+        warn(
+            f"The series was stored with its {listed(missing)}, which no longer lie beside it, so the maps "
+            "and the verdict may differ from the first. Keep a scan's results together.",
+            "input",
+        )
+    words = {"error_scale": "error scale", "sigma": "noise level", "qc": "verdict"}
+    was_undistorted = "qc" in used and bool(read_qc(parts["qc"]).figures["distortion_corrected"])
+    return asdict(
+        StoredFacts(manifest.is_denoised, was_undistorted, [words.get(name, name) for name in used])
+    )
 
 
 def _baseline_notes(series: Series) -> list[str]:

@@ -5,8 +5,7 @@ import os
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
-from itertools import count, product
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,22 +14,6 @@ from restore_nipype.core.errors import InputError
 _PLACEHOLDERS = (b"/annex/objects/", b"version https://git-lfs")  # how unfetched files begin
 FETCH = "Fetch its content first, for example with `datalad get`."
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
-SPARED = "_nipype"  # the one folder that a Nipype node does not clear of what is unconnected
-
-_opened: ContextVar[set[Path] | None] = ContextVar("opened", default=None)
-_prefix: ContextVar[str] = ContextVar("prefix", default="")
-
-
-@contextmanager
-def stage_files(prefix: str) -> Iterator[set[Path]]:
-    """For the length of a stage, begin each ``unused_stem`` with ``prefix``, and collect what is read."""
-    opened: set[Path] = set()
-    tokens = _opened.set(opened), _prefix.set(prefix)
-    try:
-        yield opened
-    finally:
-        _opened.reset(tokens[0])
-        _prefix.reset(tokens[1])
 
 
 @contextmanager
@@ -38,8 +21,6 @@ def open_input(path: str | Path) -> Iterator[BinaryIO]:
     """Open a file to read; an InputError raised while it is open gains the file's name."""
     path = Path(path)
     check_is_file(path)
-    if (opened := _opened.get()) is not None:
-        opened.add(path.absolute())
     with naming(path):
         with _opening():
             stream = path.open("rb")
@@ -91,25 +72,15 @@ def image_stem(image: str | Path) -> str:
 def find_beside(image: str | Path, extensions: Sequence[str], names: Sequence[str] = ()) -> Path | None:
     """Return the first file with the image's stem and one of ``extensions``, or else one of ``names``.
 
-    Links are not followed: a DataLad image points into a store where its companions have other names.
+    Links are not followed: a DataLad image points into a store where its tables have other names.
     """
-    folder, stem = Path(image).absolute().parent, image_stem(image)
+    folder, stem = f"{Path(image).absolute().parent}{os.sep}", image_stem(image)
     # Hashing asks this thousands of times, so the candidates stay text.
-    folders = [f"{each}{os.sep}" for each in (folder, folder / SPARED) if os.path.lexists(each)]
     for start, ending in [(stem, extension) for extension in extensions] + [("", name) for name in names]:
-        for spelling, within in product((ending, ending.upper(), ending.title()), folders):
-            if os.path.lexists(candidate := within + start + spelling):
+        for spelling in (ending, ending.upper(), ending.title()):
+            if os.path.lexists(candidate := folder + start + spelling):
                 return Path(candidate)
     return None
-
-
-def surviving(path: Path) -> Path:
-    """Return a path or, if a Nipype node has deleted the file, the copy that its stage kept.
-
-    Read through this any file that another one refers to by name.
-    """
-    kept = path.parent / SPARED / path.name
-    return kept if not os.path.lexists(path) and os.path.lexists(kept) else path
 
 
 def unused_stem(folder: Path, stem: str) -> str:
@@ -117,7 +88,6 @@ def unused_stem(folder: Path, stem: str) -> str:
 
     A stage run alone writes into the current folder, which may well hold its inputs.
     """
-    stem = _prefix.get() + stem
     taken = {path.name.partition(".")[0].lower() for path in folder.iterdir()}
     stems = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
     return next(candidate for candidate in stems if candidate.lower() not in taken)

@@ -8,7 +8,7 @@ from nipype import IdentityInterface, Node, Workflow
 
 from restore_nipype.interfaces.framework.find_inputs import FindInputs
 from restore_nipype.interfaces.framework.own_stages import OwnStage
-from restore_nipype.interfaces.publish import PublishRun
+from restore_nipype.interfaces.publish import Publish
 from restore_nipype.io.reading.scan_files import ScanFiles
 from restore_nipype.io.results.products import products_for
 from restore_nipype.workflows.failures import raise_input_errors_from_workflows
@@ -26,7 +26,7 @@ PUBLISH_NODE = "publish"
 _PUBLISH_MEMORY = Memory(0.33, 0.25, 0)
 _PUBLISH_TAKES = {
     "in_raw": Source(CHECKED, "dwi_file"),
-    "in_sidecar": Source(GIVEN, "sidecar_file"),
+    "in_sources": Source(GIVEN, "dwi_files"),
     "hashed_inputs": Source(GIVEN, "hashed_inputs"),
     "prefix": Source(GIVEN, "prefix"),
 }
@@ -103,11 +103,7 @@ def build_dti_wf(
     """Without ``files``, they come from the input node."""
     inputnode = Node(IdentityInterface([*_SCAN, *_DESTINATION], mandatory_inputs=False), name="inputnode")
     outputnode = Node(IdentityInterface(_OUTPUTS, mandatory_inputs=False), name="outputnode")
-    finder = FindInputs(sigma_file=sigma_map(template.settings), settings=template.settings)
-    if files:
-        finder.inputs.trait_set(
-            files=[(role, str(path)) for role, path in files.by_role()], field_origin=files.field_origin
-        )
+    finder = FindInputs(files=files, sigma_file=sigma_map(template.settings), settings=template.settings)
     find = ContentNode(finder, "find_inputs")
     wiring = Wiring()
     wiring.connect(inputnode, find, [(field, field) for field in (*_SCAN, "prefix")])
@@ -124,12 +120,12 @@ def build_dti_wf(
         wiring.offer(node, entry.writes or entry.reads)
 
     sections = {entry.name: sections_read_by(entry) for entry in entries}
-    publisher = PublishRun(
-        template=template.name, settings=template.settings, sections=sections, overwrite=overwrite
-    )
+    pipeline = {"template": template.name, "settings": template.settings, "sections": sections}
+    publisher = Publish(pipeline=pipeline, overwrite=overwrite)
     publish = ContentNode(
         publisher, PUBLISH_NODE, n_procs=num_threads, memory=_PUBLISH_MEMORY, label="Writing the results"
     )
+    publish.overwrite = False  # it need not always run, as this node notices a changed output
     wiring.feed(publish, DENOISED, _PUBLISH_TAKES)
     wiring.connect(inputnode, publish, [("output_dir", "output_dir")])
     wiring.connect(publish, outputnode, [(field, field) for field in _OUTPUTS])

@@ -1,7 +1,5 @@
 """The node that runs our interfaces. It keeps its own rules for caching in whatever workflow it is nested."""
 
-import hashlib
-import json
 import math
 import re
 import traceback
@@ -13,19 +11,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nipype import Node
+from nipype.interfaces.base import traits
 from nipype.pipeline.engine.nodes import NodeExecutionError
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.core.parallel import thread_map
-from restore_nipype.interfaces.framework.inputs import CACHE_VERSION
-from restore_nipype.io.digests import sha256
+from restore_nipype.interfaces.framework.inputs import paths_in
 from restore_nipype.io.reading.nifti import open_image
 from restore_nipype.io.results.records import read_record, write_record
 from restore_nipype.workflows.failures import input_error_in
 from restore_nipype.workflows.logs import Log
 
 _TYPICAL_SHAPE = (128, 128, 70, 70)  # of a series, until the real one is known
-_SEAL = "_outputs.json"
 _NIPYPES_REMARK = "\n\nWhen creating this crashfile"
 
 
@@ -49,7 +45,6 @@ class ContentNode(Node):
     shown as a step of the run.
     """
 
-    _hashvalue: str | None
     _ram_estimated: bool
 
     def __init__(
@@ -57,7 +52,7 @@ class ContentNode(Node):
     ) -> None:
         super().__init__(interface, name=name, n_procs=n_procs, run_without_submitting=memory is None)
         # Which outputs are connected must not enter the hash, or changing a later stage would rerun this one.
-        self.config = {"execution": {"remove_unnecessary_outputs": "false"}}
+        self.config = {"execution": {"remove_unnecessary_outputs": "false", "hash_method": "content"}}
         interface.node_deletes_outputs = False
         self.log: Log | None = None  # for a worker that inherits nothing from the study's process
         self._memory, self.label = memory, label
@@ -104,34 +99,18 @@ class ContentNode(Node):
         """Nipype builds an output specification for each connection, which doubles a study's build time."""
         return parameter in self.interface.output_spec.__base_traits__
 
-    def _get_hashval(self) -> tuple[Any, str]:
-        self._get_inputs()
-        if self._hashvalue is None:
-            given = sorted(self.inputs.get_traitsfree().items())
-            files = _files_in(value for name, value in given if name.startswith("in_"))
-            thread_map(sha256, files, self.n_procs)  # each digest is remembered
-            self._hashed_inputs = [
-                (name, _by_content(value) if name.startswith("in_") else value)
-                for name, value in given
-                if not self.inputs.trait(name).nohash
-            ]
-            if hasattr(self.interface, "unnamed_inputs"):
-                self._hashed_inputs.append(("unnamed_inputs", repr(self.interface.unnamed_inputs())))
-            text = json.dumps([self._hashed_inputs, CACHE_VERSION], sort_keys=True)
-            self._hashvalue = hashlib.sha256(text.encode()).hexdigest()[:32]
-        return self._hashed_inputs, self._hashvalue
-
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
         """Unlike Nipype's own, notice lost or changed outputs, and allow brackets in the folder's path."""
-        folder = Path(self.output_dir())
-        try:
-            seal = json.loads((folder / _SEAL).read_bytes())
-            is_current = (
-                all(_signature(path) == signature for path, signature in seal.items())
-                and (folder / f"_0x{self._get_hashval()[1]}.json").exists()
-            )
-        except (OSError, ValueError):
-            is_current = False
+        result, is_current = Path(self.output_dir(), f"result_{self.name}.pklz"), False
+        with suppress(OSError, traits.TraitError):
+            ended = result.stat().st_mtime_ns
+            if result.with_name(f"_0x{self._get_hashval()[1]}.json").exists():
+                given, outputs = (
+                    {path for path in paths_in([*spec.get_traitsfree().values()]) if path.is_absolute()}
+                    for spec in (self.inputs, self.result.outputs)
+                )
+                # The user's own files may be passed on, and touching them must rerun nothing.
+                is_current = all(path.stat().st_mtime_ns <= ended for path in outputs - given)
         return is_current, is_current
 
     def _run_command(self, execute: bool, copyfiles: bool = True) -> Any:
@@ -145,21 +124,8 @@ class ContentNode(Node):
             if message := input_error_in(text):
                 raise InputError(message) from None
             raise
-        if execute:
-            folder, outputs = Path(self.output_dir()), result.outputs.get_traitsfree()
-            if "record_file" in outputs:
-                _drop_scratch_paths(Path(outputs["record_file"]), folder.parent)
-            # The user's own files are passed on by the first nodes, and touching them must rerun nothing.
-            made = set(_files_in(outputs.values())) - {
-                file["path"] for file in outputs.get("hashed_inputs", [])
-            }
-            made -= set(
-                _files_in(
-                    value for name, value in self.inputs.get_traitsfree().items() if name.startswith("in_")
-                )
-            )
-            paths = [str(folder / f"result_{self.name}.pklz"), *sorted(made)]
-            (folder / _SEAL).write_text(json.dumps({path: _signature(path) for path in paths}))
+        if execute and (record := result.outputs.get_traitsfree().get("record_file")):
+            _drop_scratch_paths(Path(record), Path(self.output_dir()).parent)
         return result
 
 
@@ -179,17 +145,3 @@ def joined_shape(paths: Sequence[str | Path]) -> tuple[int, ...]:
         with warnings.catch_warnings(action="ignore"), open_image(path) as image:
             shapes.append((*image.shape, 1))
     return (*shapes[0][:3], sum(shape[3] for shape in shapes))
-
-
-def _by_content(value: Any) -> Any:
-    return [_by_content(item) for item in value] if isinstance(value, list) else sha256(value)
-
-
-def _files_in(values: Any) -> list[str]:
-    items = (item for value in values for item in (value if isinstance(value, list) else [value]))
-    return [item for item in items if isinstance(item, str) and Path(item).is_absolute()]
-
-
-def _signature(path: str) -> list[int]:
-    status = Path(path).stat()
-    return [status.st_size, status.st_mtime_ns]

@@ -27,6 +27,7 @@ _SET_ELSEWHERE = (
     "title",
     "template",
     "origin",
+    "keep_parts",
     "field_method",
     "is_optional",
 )

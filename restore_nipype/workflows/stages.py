@@ -20,8 +20,8 @@ from restore_nipype.interfaces.framework.preflight import (
     uses_anatomy,
 )
 from restore_nipype.interfaces.own_stage import RunOwnStage, record_name
-from restore_nipype.interfaces.stored_results import StoredResults
-from restore_nipype.io.reading.scan_files import ScanFiles, merge_sidecars
+from restore_nipype.io.reading.scan_files import ScanFiles
+from restore_nipype.io.reading.sidecar import merge_sidecars
 from restore_nipype.io.results.provenance import Settings
 from restore_nipype.workflows.nodes import Memory
 from restore_nipype.workflows.wiring import (
@@ -32,7 +32,7 @@ from restore_nipype.workflows.wiring import (
     GIVEN,
     RESAMPLED,
     Source,
-    Space,
+    State,
 )
 
 
@@ -51,8 +51,8 @@ class StageEntry:
 
     Attributes:
         memory: As benchmarks/stage_memory.py measures it.
-        reads: The space whose files it is given, by their names.
-        writes: The space of its outputs, if that is another.
+        reads: The state whose files it is given, by their names.
+        writes: The state of its outputs, if that is another.
         takes: The inputs that come from elsewhere, or under another name.
         when: Whether the settings ask for it here, given that its section is enabled.
         has_work: Whether a scan's files need it. Where they are not known, it runs, and may do nothing.
@@ -66,8 +66,8 @@ class StageEntry:
     memory: Memory
     section: Section | None = None
     is_threaded: bool = True
-    reads: Space = ACQUIRED
-    writes: Space | None = None
+    reads: State = ACQUIRED
+    writes: State | None = None
     takes: Mapping[str, Source] = field(default_factory=dict)
     when: Callable[[Settings], bool] = lambda _: True
     has_work: Callable[[ScanFiles], bool] = lambda _: True
@@ -143,17 +143,7 @@ _CHECKING = (
         Memory(0.25, 1.3, 15),
         Section("input", "Checks on the scan's files"),
         reads=CHECKED,
-    ),
-    StageEntry(
-        StoredResults,
-        "stored",
-        "Taking up earlier results",
-        Memory(0.25, 0.8, 8),
-        is_threaded=False,
-        reads=CHECKED,
-        takes={"in_sidecar": Source(GIVEN, "sidecar_file")},
-        when=lambda settings: not resamples(settings),
-        has_work=lambda files: bool(files.stored),
+        options=lambda settings: _given_sigma(settings) | {"keep_parts": not resamples(settings)},
     ),
 )
 _CORRECTING = (
@@ -299,8 +289,6 @@ _FITTING = (
                 for name in ("tensor", "fa_sd", "md_sd")
             },
             "in_raw": Source(CHECKED, "dwi_file"),
-            "in_raw_bval": Source(CHECKED, "bval_file"),
-            "in_raw_bvec": Source(CHECKED, "bvec_file"),
             "title": Source(GIVEN, "prefix"),
         },
     ),
@@ -315,7 +303,7 @@ def entries_for(
 ) -> list[StageEntry]:
     """Return the stages that the settings ask for, in order; less those that these ``files`` do not need."""
 
-    def own(at: str, reads: Space, **takes: Source) -> list[StageEntry]:
+    def own(at: str, reads: State, **takes: Source) -> list[StageEntry]:
         return [_own_entry(stage, reads, takes) for stage in own_stages if stage.at == at]
 
     entries = [
@@ -329,7 +317,7 @@ def entries_for(
     return [entry for entry in entries if entry.runs(settings, files)]
 
 
-def _own_entry(stage: OwnStage, reads: Space, takes: Mapping[str, Source]) -> StageEntry:
+def _own_entry(stage: OwnStage, reads: State, takes: Mapping[str, Source]) -> StageEntry:
     memory = Memory(0.3 + stage.memory_gb, 3, 20) if stage.memory_gb else Memory(0.5, 8, 20)
     return StageEntry(
         RunOwnStage,

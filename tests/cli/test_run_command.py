@@ -117,7 +117,7 @@ def test_a_kept_work_directory_recomputes_only_what_changed(fit_only, dwi, tmp_p
     everything = computed()
     assert len(everything) == 7
     os.utime(dwi)
-    before = {path: path.stat().st_mtime_ns for path in (tmp_path / "w [1]").rglob("*.pklz")}
+    before = {path: path.stat().st_mtime_ns for path in (tmp_path / "w [1]").rglob("*.nii")}
     assert computed("--nprocs", "1") == []
     assert {path: path.stat().st_mtime_ns for path in before} == before
     assert computed("--set", "fit.method=nlls") == FIT_ONWARDS
@@ -133,7 +133,7 @@ def test_a_kept_work_directory_recomputes_only_what_changed(fit_only, dwi, tmp_p
     assert computed() == everything
 
 
-def test_a_changed_companion_or_a_lost_intermediate_is_noticed(fit_only, dwi, tmp_path):
+def test_a_changed_table_or_a_lost_intermediate_is_noticed(fit_only, dwi, tmp_path):
     options = ("--work-dir", tmp_path / "w", "--overwrite")
     fit_only(*options)
     md = load(tmp_path / "out", "md")

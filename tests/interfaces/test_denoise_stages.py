@@ -53,9 +53,9 @@ def test_a_fit_that_takes_only_the_denoised_series_has_true_error_bars(tmp_path)
     workflow = Workflow("own", base_dir=tmp_path)
     workflow.connect(denoise, "dwi_file", fit, "in_file")
     workflow.run()
-    found, true = TensorMaps(nib.load("own/fit/tensor.nii").get_fdata()), TensorMaps(scan.tensor)
+    found, true = TensorMaps(nib.load("own/fit/outputs/tensor.nii").get_fdata()), TensorMaps(scan.tensor)
     for name, where in (("fa", scan.brain & (true.fa > 0.2)), ("md", scan.brain)):
-        sd = nib.load(f"own/fit/{name}_sd.nii").get_fdata()
+        sd = nib.load(f"own/fit/outputs/{name}_sd.nii").get_fdata()
         assert 0.88 < np.mean((np.abs(getattr(found, name) - getattr(true, name)) < 1.96 * sd)[where]) < 0.985
 
 

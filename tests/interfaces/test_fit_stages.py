@@ -112,7 +112,7 @@ def test_six_directions_and_a_single_slice_pass_through():
         ("in_outliers", (5,), 1, {}, "it has 5 volumes"),
     ],
 )
-def test_a_bad_companion_image_is_named(still_scan, still_files, name, volumes, value, others, message):
+def test_a_bad_image_of_a_series_is_named(still_scan, still_files, name, volumes, value, others, message):
     path = save("odd.nii", np.full(still_scan.brain.shape + volumes, value), still_files.dwi)
     with pytest.raises(InputError, match=rf"odd\.nii: .*{message}"):
         RestoreFit(in_file=still_files.dwi, **{name: path}, **others).run()

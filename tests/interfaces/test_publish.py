@@ -1,4 +1,4 @@
-"""Publish in a script, where nothing is implied. The manual's workflow of nodes is run with the manual."""
+"""Publish in a script. The manual's workflow of nodes is run with the manual."""
 
 import nibabel as nib
 import pytest

@@ -37,7 +37,8 @@ def test_a_read_only_folder_gives_files_that_other_tools_read(still_scan, still_
     assert_array_equal(nib.load(clean.mask_file).get_fdata(), still_scan.brain)
     assert_array_equal(np.loadtxt(clean.bval_file), still_scan.gradients.bvals)
     assert_allclose(np.loadtxt(clean.bvec_file).T, still_scan.gradients.bvecs, atol=1e-7)
-    assert json.loads(Path(clean.sidecar_file).read_text()) == json.loads(still_files.sidecar.read_text())
+    acquired = json.loads(still_files.sidecar.read_text())
+    assert json.loads(Path(clean.sidecar_file).read_text()) == acquired | {"Companions": {}}
 
 
 def test_inputs_in_the_current_folder_are_not_written_to(still_scan, still_files, tmp_path):
@@ -47,7 +48,7 @@ def test_inputs_in_the_current_folder_are_not_written_to(still_scan, still_files
     before = contents(tmp_path)
     clean = validate(tmp_path, in_file=tmp_path / "dwi.nii", in_mask=tmp_path / "mask.nii")
     assert before.items() <= contents(tmp_path).items()
-    assert not {Path(path).name for path in clean.get().values()} & set(before)
+    assert not {Path(path).name for path in clean.get_traitsfree().values()} & set(before)
 
 
 def test_the_record_says_which_volumes_remain(still_scan, still_files, tmp_path):

@@ -151,19 +151,21 @@ def test_stored_observations_serve_the_next_motion_stage(tmp_path):
     assert found == pytest.approx(released, abs=np.sqrt(released))
 
 
-def test_connecting_the_series_alone_brings_its_weights_and_outliers(tmp_path):
+def test_the_series_alone_gives_the_fit_its_weights_and_outliers_in_nodes_and_in_a_script(tmp_path):
     given = {"in_file": SERIES[SECOND], "in_transforms": SECOND / TRANSFORMS, **FIELD[SECOND]}
     dropout = np.zeros(nib.load(SERIES[SECOND]).shape, "u1")
     dropout[:, :, 7:9, 3] = 1
     nib.Nifti1Image(dropout, nib.load(SERIES[SECOND]).affine).to_filename(tmp_path / "dropout.nii")
     resample = Node(interfaces.ResampleDWI(**given, in_outliers=tmp_path / "dropout.nii"), "resample")
     implied, connected = (Node(interfaces.RestoreFit(in_mask=SECOND / MASK), name) for name in "ab")
-    companions = [(f"{name}_file", f"in_{name}") for name in ("weights", "outliers", "error_scale")]
+    parts = [(f"{name}_file", f"in_{name}") for name in ("weights", "outliers", "error_scale")]
     workflow = Workflow("lab", base_dir=tmp_path)
-    workflow.connect([(resample, connected, [("dwi_file", "in_file"), *companions])])
+    workflow.connect([(resample, connected, [("dwi_file", "in_file"), *parts])])
     alone = Workflow("alone", base_dir=tmp_path)
     alone.connect(resample.clone("again"), "dwi_file", implied, "in_file")
     fits = {node.name: node.result.outputs for each in (workflow, alone) for node in each.run()}
+    series = resample.interface.run(cwd=tmp_path).outputs.dwi_file
+    fits["script"] = interfaces.RestoreFit(in_file=series, in_mask=SECOND / MASK).run(cwd=tmp_path).outputs
     for field in ("tensor_file", "fa_sd_file", "outliers_file"):
-        assert Path(getattr(fits["a"], field)).read_bytes() == Path(getattr(fits["b"], field)).read_bytes()
+        assert len({Path(getattr(fits[way], field)).read_bytes() for way in ("a", "b", "script")}) == 1
     assert nib.load(fits["a"].outliers_file).get_fdata()[8, 10, 7:9, 3].any()

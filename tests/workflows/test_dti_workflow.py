@@ -9,8 +9,10 @@ from nipype import Function, IdentityInterface, Node, Workflow
 from nipype.interfaces.io import BIDSDataGrabber
 
 from restore_nipype import DataWarning, InputError
-from restore_nipype.interfaces.framework.inputs import StageInputs
-from restore_nipype.workflows import init_dti_wf, nodes
+from restore_nipype.interfaces.framework import inputs
+from restore_nipype.interfaces.framework.base import Stage
+from restore_nipype.io import files
+from restore_nipype.workflows import init_dti_wf
 from restore_nipype.workflows.nodes import ContentNode
 
 
@@ -44,7 +46,8 @@ def test_nested_it_runs_and_then_recomputes_nothing_though_inputs_are_touched(
         outer, dti = nested(tmp_path, num_threads=num_threads)
         dti.inputs.inputnode.dwi_file = still_files.dwi.name
         graph = outer.run(plugin, {"n_procs": 2})
-        return graph, {path: path.stat().st_mtime_ns for path in tmp_path.rglob("result_*.pklz")}
+        results = set(tmp_path.rglob("result_*.pklz")) - set(tmp_path.rglob("result_find_inputs.pklz"))
+        return graph, {path: path.stat().st_mtime_ns for path in results}
 
     graph, times = run(1)
     published = outputs_of(graph, "publish")
@@ -152,13 +155,26 @@ def test_a_workflow_says_when_the_slice_timing_was_left_behind(still_files, tmp_
         finder.run(cwd=tmp_path)
 
 
-def test_each_stage_reads_only_what_is_connected_to_it(pipeline, monkeypatch):
-    """With no file allowed for but those given, reading any other is an error in these tests."""
-    monkeypatch.setattr(StageInputs, "found_files", lambda _: [])
-    monkeypatch.setattr(StageInputs, "implied_files", lambda _: [])
+def test_each_stage_reads_only_what_is_in_its_hash(pipeline, monkeypatch):
+    opened, unhashed = [], {}
+    monkeypatch.setattr(files, "check_is_file", opened.append)  # every reader begins with it
+    run = Stage._run_interface
+
+    def watched(stage, runtime):
+        hashed = set(stage.inputs.files())
+        opened.clear()
+        run(stage, runtime)
+        read = {path for path in opened if path.exists() and path.parent != Path(runtime.cwd)}
+        # Of a manifest, it is the files named that are hashed.
+        unhashed[type(stage)] = {path for path in read - hashed if not path.match("*.parts.json")}
+        return runtime
+
+    monkeypatch.setattr(Stage, "_run_interface", watched)
     settings = {f"{section}.enabled": True for section in ("gibbs", "homor", "denoise")}
     stages = pipeline(settings=settings | {"slices.iterations": 1}).json("provenance")["stages"]
-    assert len(stages) == 14
+    assert len(stages) == 14 <= len(unhashed)
+    assert opened
+    assert not any(unhashed.values())
 
 
 def test_a_work_folder_of_another_release_is_not_unpickled(still_files, tmp_path, monkeypatch):
@@ -168,8 +184,9 @@ def test_a_work_folder_of_another_release_is_not_unpickled(still_files, tmp_path
         outer, dti = nested(tmp_path)
         dti.inputs.inputnode.dwi_file = still_files.dwi
         outer.run()
-        return {path.stat().st_mtime_ns for path in tmp_path.rglob("dti_wf/*/result_*.pklz")}
+        results = tmp_path.rglob("dti_wf/*/result_*.pklz")
+        return {path.stat().st_mtime_ns for path in results if "records_for" not in path.name}
 
     first = run()
-    monkeypatch.setattr(nodes, "CACHE_VERSION", 0)
+    monkeypatch.setattr(inputs, "CACHE_VERSION", 0)
     assert first.isdisjoint(run())

@@ -210,21 +210,23 @@ def splice(source, field, trait, how):
     [
         (splice("resample", "dwi_file", "in_file", "nothing"), "The series came through a step"),
         (splice("fit", "tensor_file", "in_tensor", "smooth"), "The tensor file came through a step"),
-        (
-            lambda dti: dti.disconnect(
-                dti.get_node("resample"), "weights_file", dti.get_node("fit"), "in_weights"
-            ),
-            "comes without its weights",
-        ),
     ],
-    ids=["series", "tensor", "weights"],
+    ids=["series", "tensor"],
 )
 def test_a_graph_changed_by_hand_is_noticed(pipeline, edit, words):
     results = pipeline(edit=edit)
     assert words in results.warnings
     assert words in results.page
     assert results.json("qc")["verdict"] == "check"
-    assert ("left no record" in results.json("provenance")["methods"]) == ("through" in words)
+    assert "left no record" in results.json("provenance")["methods"]
+
+
+def test_weights_that_are_disconnected_come_by_the_manifest(pipeline, plain):
+    def cut(dti):
+        dti.disconnect(dti.get_node("resample"), "weights_file", dti.get_node("fit"), "in_weights")
+
+    results = pipeline(edit=cut)
+    assert (results.images(), results.warnings) == (plain.images(), plain.warnings)
 
 
 def test_a_bare_node_among_plain_ones_is_noticed_by_the_tables_that_go_around_it(plain, tmp_path):

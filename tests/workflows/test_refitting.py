@@ -9,7 +9,8 @@ import pytest
 
 from restore_nipype import DataWarning, __version__
 from restore_nipype.cli import main
-from restore_nipype.interfaces import RestoreFit
+from restore_nipype.interfaces import RestoreFit, ValidateDWI
+from restore_nipype.io.reading.series import read_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::restore_nipype.DataWarning")
 SERIES, FA = "s_desc-preproc_dwi.nii.gz", "model-tensor_param-fa_dwimap"
@@ -65,6 +66,23 @@ def test_a_single_stage_finds_the_weights_too(denoised, tmp_path):
     fit = RestoreFit(in_file=denoised.folder / SERIES, in_mask=denoised.folder / "s_desc-brain_mask.nii.gz")
     found = nib.load(fit.run(cwd=tmp_path).outputs.fa_sd_file).get_fdata()
     assert np.isclose(found, denoised.map("fa_desc-sd"), rtol=0.01)[denoised.brain].mean() > 0.98
+
+
+def test_volumes_left_out_of_a_stored_series_leave_its_weights_too(plain, tmp_path):
+    clean = ValidateDWI(in_file=plain.folder / SERIES, exclude_volumes=[5]).run(cwd=tmp_path).outputs
+    stored = nib.load(plain.folder / "s_desc-weights_dwimap.nii.gz").get_fdata()
+    np.testing.assert_array_equal(nib.load(clean.weights_file).get_fdata(), np.delete(stored, 5, 3))
+
+
+def test_a_baseline_threshold_is_stored_with_the_series(pipeline):
+    assert read_series(pipeline("fit-only", {"input.b0_threshold": 60}).folder / SERIES).b0_threshold == 60
+
+
+def test_a_sidecar_names_no_file_outside_the_results(copied, tmp_path):
+    sidecar = copied / "s_desc-preproc_dwi.json"
+    (copied / "s_desc-weights_dwimap.nii.gz").rename(tmp_path / "s_desc-weights_dwimap.nii.gz")
+    sidecar.write_text(sidecar.read_text().replace('"s_desc-weights', '"../s_desc-weights'))
+    assert read_series(copied / SERIES).weights() is None
 
 
 @pytest.mark.parametrize("lost", ["s_desc-weights_dwimap.nii.gz", "s_desc-preproc_dwi.json"])

@@ -8,7 +8,7 @@ from restore_nipype.workflows.stages import STAGES, StageEntry
 
 def test_every_public_interface_is_registered():
     others = {"Publish", "PopulationTemplate", "RegisterToTemplate", "ApplyTransforms", "RegionTable"}
-    assert STAGES.keys() - {"FitDenoised", "FitOnGrid", "StoredResults"} == set(interfaces.__all__) - others
+    assert STAGES.keys() - {"FitDenoised", "FitOnGrid"} == set(interfaces.__all__) - others
 
 
 def test_a_stage_without_methods_text_is_an_error():

@@ -49,7 +49,7 @@ def load(tmp_path):
 )
 def test_built_in_templates_have_their_stages(name, correction, method):
     chosen = load_template(name).settings
-    stages = [entry.name for entry in entries_for(chosen) if entry.name != "StoredResults"]
+    stages = [entry.name for entry in entries_for(chosen)]
     assert stages[2 : stages.index("BrainMask")] == correction.split()
     assert ("Denoise" in stages) == (name == "preterm")
     assert chosen["fit"]["method"] == method

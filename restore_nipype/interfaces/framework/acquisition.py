@@ -3,7 +3,7 @@
 from nipype.interfaces.base import traits
 
 from restore_nipype.core.acquisition.slice_timing import ORDERS
-from restore_nipype.interfaces.framework.base import InputFile, SeriesInputs, StageInputs
+from restore_nipype.interfaces.framework.base import SeriesInputs, StageInputs
 from restore_nipype.io.reading.protocol import AXES, DIRECTIONS
 
 
@@ -40,4 +40,4 @@ class AcquisitionSettings(StageInputs):
 
 
 class AcquisitionInputs(SeriesInputs, AcquisitionSettings):
-    in_sidecar = InputFile(desc="BIDS sidecar; by default the .json beside the series, if any")
+    pass

@@ -1,8 +1,9 @@
-"""What every stage shares: its inputs, its algorithm version and the record that it leaves."""
+"""What every stage shares: reading and writing a series, and the record that it leaves."""
 
-import logging
+import re
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,31 +14,39 @@ from threadpoolctl import threadpool_limits
 from restore_nipype.core.errors import DataWarning, warn
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.spatial.grid import Grid
-from restore_nipype.interfaces.framework.history import SeriesHistory, passed_on, series_history
 from restore_nipype.interfaces.framework.inputs import InputFile, StageInputs
-from restore_nipype.interfaces.framework.node_folder import is_node_folder, item_prefix, keep_outputs
 from restore_nipype.io.digests import sha256
-from restore_nipype.io.files import open_output, stage_files, unused_stem
+from restore_nipype.io.files import image_stem, unused_stem
 from restore_nipype.io.reading.images import write_image
-from restore_nipype.io.reading.series import Series, read_series, write_series
-from restore_nipype.io.reading.sidecar import find_sidecar
-from restore_nipype.io.reading.stored_series import mark_companions
+from restore_nipype.io.reading.manifest import NEEDED_PARTS, NO_WEIGHTS, add_parts
+from restore_nipype.io.reading.series import PARTS, Series, read_series, write_series
+from restore_nipype.io.results.lineage import unrecorded_warning
 from restore_nipype.io.results.records import StageRecord, write_record
 
-__all__ = ["Facts", "InputFile", "SeriesInputs", "Stage", "StageInputs", "StageOutputs"]
+__all__ = ["Facts", "InputFile", "SeriesInputs", "SeriesOutputs", "Stage", "StageInputs", "StageOutputs"]
 
 Facts = dict[str, Any]
-_log = logging.getLogger("nipype.interface")
+_WITH_MANIFEST = ("dwi_file", "transforms_file", "tensor_file", "fa_file", "qc_file")
+# Tables and the sidecar lie beside a series, and a mask is the user's choice.
+_NO_PARTS = ("dwi", "bval", "bvec", "sidecar", "mask", "earlier_mask", "earlier_outliers")
+_LONGEST_STEM = 120  # characters, which leaves a file's name well under 255 bytes
 
 
 class SeriesInputs(StageInputs):
     in_file = InputFile(mandatory=True, desc="diffusion series (NIfTI)")
     in_bval = InputFile(desc="b-values; by default the file beside the series")
     in_bvec = InputFile(desc="b-vectors; by default the file beside the series")
+    in_sidecar = InputFile(desc="BIDS sidecar; by default the .json beside the series, if any")
 
 
 class StageOutputs(TraitedSpec):
     record_file = File(exists=True, desc="what the stage did: settings, findings and warnings (JSON)")
+
+
+class SeriesOutputs(StageOutputs):
+    bval_file = File(exists=True, desc="the series' b-values in s/mm²")
+    bvec_file = File(exists=True, desc="its unit b-vectors, in FSL's frame")
+    sidecar_file = File(exists=True, desc="how it was acquired (BIDS keys), and the files of its other parts")
 
 
 class Stage(SimpleInterface):
@@ -62,45 +71,58 @@ class Stage(SimpleInterface):
         """
         raise NotImplementedError
 
-    def unnamed_inputs(self) -> Any:
-        """Return what the outputs depend on besides the traits: the content of the files that are found."""
-        return self.inputs.found_digests()
-
     def _run_interface(self, runtime: Any) -> Any:
-        folder = Path(runtime.cwd)
-        for name, path in self.inputs.implied_files():
-            _log.info("%s is not connected, and takes %s.", name, path)
-        (source, *_) = self.inputs.given_files(*self.inputs.traits(mandatory=True)) or [Path("scan")]
-        history = series_history(self.inputs)
-        with stage_files(item_prefix(folder, source)) as opened:
-            self._run_and_record(folder, history)
-        if is_node_folder(folder):
-            hashed = {*self.inputs.given_files(), *self.inputs.found_files()}
-            if unhashed := sorted(str(path) for path in opened - hashed if folder not in path.parents):
-                # A fault of the stage, which the tests turn into an error: found_files must list these.
-                warnings.warn(f"Read, but not in the node's hash: {', '.join(unhashed)}", stacklevel=1)
-            if self.node_deletes_outputs:
-                keep_outputs(folder, passed_on(self.inputs, self._results) | self._results)
-        return runtime
-
-    def _run_and_record(self, folder: Path, history: SeriesHistory) -> None:
+        self._given, self._prefix = self.inputs.resolved(), self._item_prefix(Path(runtime.cwd))
+        self._written: set[str] = set()
+        folder = _spared_folder(Path(runtime.cwd)) if self.node_deletes_outputs else Path(runtime.cwd)
         # BLAS sums in an order that depends on its thread count, which would change the last bits.
         with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
             warnings.simplefilter("always", DataWarning)
             self._caught = caught
-            for text in history.warnings:
+            for text in series_warnings(self.inputs):
                 warn(text, "input")
             facts = self._execute(folder)
             kinds, self._caught = self._warnings(), []
         for warning in caught:
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-        if facts is None:
-            return
-        if "dwi_file" in self._results:
-            written = {name.removesuffix("_file") for name in self._results}
-            mark_companions(Path(self._results["dwi_file"]), history.needs | written)
-        written_files = {name: path for name, path in self._results.items() if name != "record_file"}
-        digests = thread_map(sha256, written_files.values(), self.inputs.num_threads)
+        if facts is not None:
+            self._write_manifests()
+            self._write_record(folder, facts, kinds)
+        return runtime
+
+    def _item_prefix(self, folder: Path) -> str:
+        """Return how the outputs' names begin: in a MapNode's item, with the scan and the item's number.
+
+        The name alone would not do, as the items may be folders that each hold a dwi.nii, or settings.
+        """
+        number = folder.name.removeprefix(f"_{folder.parent.parent.name}")
+        if folder.parent.name != "mapflow" or not number.isdecimal():
+            return ""
+        (source, *_) = self.inputs.given_files(*self.inputs.traits(mandatory=True)) or [Path("scan")]
+        scan = re.sub(r"_item\d+_.*", "", image_stem(source)).removesuffix("_dwi")
+        return f"{re.sub('[^A-Za-z0-9_+-]', '-', scan)[:_LONGEST_STEM]}_item{number}_"
+
+    def _write_manifests(self) -> None:
+        """A new series keeps the parts of the old that were not renewed, and the loss of a needed one."""
+        outputs = {field.removesuffix("_file"): path for field, path in self._results.items()}
+        for field in self._written.intersection(_WITH_MANIFEST):
+            parts: dict[str, Any] = {}
+            for manifest in self.inputs.manifests() if field == "dwi_file" else ():
+                for name in (*manifest.parts, *NEEDED_PARTS):
+                    path = (
+                        self._optional(f"in_{name}") if self.inputs.takes(name) else manifest.parts.get(name)
+                    )
+                    if path or (name in NEEDED_PARTS and name in manifest.parts):
+                        parts[name] = path
+            others = {*_NO_PARTS, field.removesuffix("_file")}
+            parts = {name: path for name, path in (parts | outputs).items() if name not in others}
+            add_parts(Path(self._results[field]), parts)
+
+    def _write_record(self, folder: Path, facts: Facts, kinds: dict[str, str]) -> None:
+        # A manifest may hold paths, which say nothing of the result.
+        files = {
+            name: path for name, path in self._results.items() if name not in ("record_file", "sidecar_file")
+        }
         record = StageRecord(
             stage=self._record_name(),
             algorithm_version=self._algorithm_version,
@@ -109,51 +131,76 @@ class Stage(SimpleInterface):
             warnings=list(kinds),
             warning_kinds=list(kinds.values()),
             read=self.inputs.read_digests(),
-            wrote=dict(zip(written_files, digests, strict=True)),
+            wrote=dict(zip(files, thread_map(sha256, files.values(), self.inputs.num_threads), strict=True)),
         )
-        path = folder / f"{unused_stem(folder, record.stage)}.json"
-        write_record(self._output("record_file", path), record)
+        write_record(self._new_output(folder, "record", ".json", record.stage), record)
 
     def _record_name(self) -> str:
         return type(self).__name__
+
+    def _settings(self) -> dict[str, Any]:
+        shared = StageInputs().copyable_trait_names()
+        inputs = self.inputs.get_traitsfree().items()
+        return {name: value for name, value in inputs if not name.startswith("in_") and name not in shared}
 
     def _warnings(self) -> dict[str, str]:
         """Return the kind of each warning that this run has given so far, by its text."""
         messages = (each.message for each in self._caught)
         return {str(message): message.kind for message in messages if isinstance(message, DataWarning)}
 
+    def _optional(self, name: str) -> Any:
+        """Return an input's value, whether it was given or a manifest names it; else None."""
+        return self._given.get(name)
+
+    def _read_series(self, **options: Any) -> Series:
+        """Return the series, with those of its parts that the stage has an input for."""
+        parts = {name: Path(path) for name in PARTS if (path := self._optional(f"in_{name}"))}
+        tables, sigma = map(self._optional, ("in_bval", "in_bvec")), self._optional("sigma")
+        return read_series(self.inputs.in_file, *tables, parts=parts, fixed_sigma=sigma, **options)
+
     def _output(self, name: str, path: Path) -> Path:
         self._results[name] = str(path)
         return path
 
-    def _new_output(self, folder: Path, name: str, extension: str = ".nii") -> Path:
+    def _new_output(self, folder: Path, name: str, extension: str = ".nii", stem: str = "") -> Path:
         """Name the output ``<name>_file``, numbered if need be so that it replaces nothing."""
-        return self._output(f"{name}_file", folder / f"{unused_stem(folder, name)}{extension}")
+        self._written.add(f"{name}_file")
+        return self._output(
+            f"{name}_file", folder / (unused_stem(folder, self._prefix + (stem or name)) + extension)
+        )
 
     def _write(self, folder: Path, name: str, array: np.ndarray, grid: Grid) -> None:
         write_image(self._new_output(folder, name), array, grid)
 
     def _write_series(
-        self, folder: Path, series: Series, volumes: Iterable[np.ndarray] | None = None
+        self, folder: Path, series: Series, volumes: Iterable[np.ndarray] | None = None, **parts: Any
     ) -> None:
-        """Write a series with its tables, and with its sidecar, where a later stage looks for that too."""
-        for name, path in zip(("dwi", "bval", "bvec"), write_series(folder, series, volumes), strict=True):
+        """Write a series with its tables, its sidecar, and those of ``parts`` that are not None."""
+        dwi, bval, bvec = write_series(folder, series, volumes, self._new_output(folder, "dwi").stem)
+        for name, path in (("bval", bval), ("bvec", bvec), ("sidecar", dwi.with_suffix(".json"))):
             self._output(f"{name}_file", path)
-        sidecar = self._sidecar_path(series)
-        if sidecar and Path(sidecar).is_file():
-            with open_output(Path(self._results["dwi_file"]).with_suffix(".json")) as copy:
-                copy.write(Path(sidecar).read_bytes())
+        for name, image in parts.items():
+            if image is not None:
+                self._write(folder, name, image, series.grid)
 
-    def _optional(self, name: str) -> Any:
-        return self.inputs.value(name)
 
-    def _sidecar_path(self, series: Series) -> str | Path | None:
-        return self._optional("in_sidecar") or find_sidecar(series.path)
+def series_warnings(inputs: StageInputs) -> list[str]:
+    """Say what has befallen a stage's series on its way."""
+    given, found = inputs.resolved(), []
+    for manifest in inputs.manifests():
+        needed = {f"in_{name}" for name in NEEDED_PARTS if name in manifest.parts and inputs.takes(name)}
+        found += [unrecorded_warning("dwi_file")] * manifest.is_replaced + [NO_WEIGHTS] * bool(
+            needed - given.keys()
+        )
+    return found
 
-    def _read_series(self) -> Series:
-        return read_series(self.inputs.in_file, self._optional("in_bval"), self._optional("in_bvec"))
 
-    def _settings(self) -> dict[str, Any]:
-        shared = StageInputs().copyable_trait_names()
-        inputs = self.inputs.get_traitsfree().items()
-        return {name: value for name, value in inputs if not name.startswith("in_") and name not in shared}
+def _spared_folder(folder: Path) -> Path:
+    """A node deletes each file that is not a connected output, except in ``_nipype``. So write there."""
+    if not any(folder.glob("_0x*_unfinished.json")):  # no node is running here
+        return folder
+    (folder / "_nipype").mkdir(exist_ok=True)
+    with suppress(OSError):  # by a link where there can be one, as a DataSink copies names that begin with _
+        (folder / "outputs").symlink_to("_nipype")
+        return folder / "outputs"
+    return folder / "_nipype"

@@ -1,4 +1,4 @@
-"""The workflow's first node. It names every file that the stages will read, so that each enters a hash."""
+"""The workflow's first node. It finds and checks the files of a scan, and names each for the stages."""
 
 import json
 from dataclasses import asdict
@@ -18,15 +18,14 @@ from nipype.interfaces.base import (
 from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.framework.inputs import only_item
 from restore_nipype.interfaces.framework.preflight import check_scan, warn_of_no_slice_timing
+from restore_nipype.io.reading.manifest import default_prefix
 from restore_nipype.io.reading.scan_files import (
     ScanFiles,
-    files_by_role,
     find_field_files,
     find_runs,
-    merge_sidecars,
     scan_files,
 )
-from restore_nipype.io.reading.stored_series import COMPANIONS, default_prefix
+from restore_nipype.io.reading.sidecar import merge_sidecars
 from restore_nipype.io.results.result_set import check_prefix
 from restore_nipype.io.text import write_text
 
@@ -53,12 +52,12 @@ class _Inputs(BaseInterfaceInputSpec):
     )
     fieldmap_files = AbsolutePath()
     anat_file = AbsolutePath()
-    files = traits.List(
-        traits.Tuple(traits.Str, traits.Str), desc="each file with its role, in place of all those"
-    )
-    field_origin = traits.Str()
-    settings = traits.Dict(mandatory=True, nohash=True, desc="only to refuse early what a stage would")
+    files = traits.Instance(ScanFiles, desc="in place of all those")
+    settings = traits.Dict(mandatory=True, desc="only to refuse early what a stage would")
     prefix = traits.Str(desc="by default from the name of the series")
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        return [], "0"  # the node always runs
 
 
 class _Outputs(TraitedSpec):
@@ -80,27 +79,13 @@ class _Outputs(TraitedSpec):
     hashed_inputs = traits.List(traits.Dict)
 
 
-for _name in COMPANIONS:
-    _Outputs.add_class_trait(f"stored_{_name}_file", File(exists=True))
-
-
 class FindInputs(SimpleInterface):
     input_spec = _Inputs
     output_spec = _Outputs
-
-    def unnamed_inputs(self) -> Any:
-        """Return what the outputs depend on besides the traits: the content of the files that are found."""
-        try:
-            return self._find().hashed()
-        except InputError as error:  # running the node will raise it
-            return str(error)
+    _always_run = True  # files may have appeared beside those given
 
     def _find(self) -> ScanFiles:
         given = self.inputs.get_traitsfree()
-        if given.get("files"):
-            return files_by_role(
-                [(role, Path(path)) for role, path in given["files"]], given.get("field_origin", "")
-            )
         series, bvals, bvecs, sidecars, fieldmaps = (
             _listed(given.get(field))
             for field in ("dwi_file", "bval_file", "bvec_file", "sidecar_file", "fieldmap_files")
@@ -120,7 +105,7 @@ class FindInputs(SimpleInterface):
         return scan_files(runs, mask, sigma, find_field_files(fieldmaps), anatomical=anatomical)
 
     def _run_interface(self, runtime: Any) -> Any:
-        files = self._find()
+        files = self.inputs.files or self._find()
         if self.inputs.prefix:
             check_prefix(self.inputs.prefix)
         check_scan(files, self.inputs.settings)
@@ -150,7 +135,6 @@ class FindInputs(SimpleInterface):
         single |= {
             f"{role}_file": path for role in ("mask", "sigma", "anatomical") if (path := getattr(files, role))
         }
-        single |= {f"{role}_file": path for role, path in files.stored}
         self._results: dict[str, Any] = {name: str(path) for name, path in single.items()}
         self._results |= {name: list(map(str, paths)) for name, paths in lists.items() if paths}
         if files.field_origin:

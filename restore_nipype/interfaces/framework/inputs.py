@@ -1,7 +1,9 @@
-"""A stage's inputs: the files that it is given, those that it finds by itself, and the hash of them all."""
+"""A stage's inputs: the files that it is given, those that their manifests name, and the hash of them all."""
 
 import hashlib
+import json
 from collections.abc import Iterator
+from itertools import cycle
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,39 +11,20 @@ from typing import Any
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, traits
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.interfaces.framework.node_folder import written_with
+from restore_nipype.core.parallel import thread_map
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.files import check_is_file
-from restore_nipype.io.reading.side_files import side_files
-from restore_nipype.io.reading.stored_series import is_denoised, stored_companions
+from restore_nipype.io.reading.gradient_tables import tables_beside
+from restore_nipype.io.reading.manifest import Manifest, read_manifest, read_parts
+from restore_nipype.io.reading.sidecar import find_sidecar
 
 # In every hash. Raise it when what all stages write changes, or a module that Nipype's pickles name moves.
 CACHE_VERSION = 3
-# An unconnected input takes the output that was written together with the first of these that has one.
-_LEADING = ("in_qc", "in_fa", "in_tensor", "in_file", "in_transforms")
-# Tables and sidecars are found beside the series, and a mask is the user's choice.
-_NEVER_IMPLIED = ("in_bval", "in_bvec", "in_sidecar", "in_mask")
-_NOT_TRACED = ("in_records", "in_sidecar")
 
 
 def trait_for(field: str) -> str:
     """Return the input that takes an output such as ``mask_file``."""
     return "in_file" if field == "dwi_file" else f"in_{field.removesuffix('_file')}"
-
-
-def _field_for(trait: str) -> str:
-    return "dwi_file" if trait == "in_file" else f"{trait.removeprefix('in_')}_file"
-
-
-def brought_by(path: Path) -> dict[str, Path]:
-    """Return what goes with a file, by the name of its output: from its node, or from its named results."""
-    if written := written_with(path):
-        return written
-    stored = stored_companions(path) if path.name.lower().endswith((".nii", ".nii.gz")) else {}
-    # The stored sigma ends at the stored mask, so it is worth having only where no residuals are left.
-    names = ["weights", "error_scale", *(["sigma"] if stored and is_denoised(path) else [])]
-    brought = {f"{name}_file": stored[name] for name in names if name in stored}
-    return brought | ({"earlier_qc_file": stored["qc"]} if "qc" in stored else {})
 
 
 def only_item(name: str, value: Any) -> Any:
@@ -79,61 +62,69 @@ class StageInputs(BaseInterfaceInputSpec):
     algorithm_version = traits.Int(desc="set by the stage, so that Nipype's cache notices changed code")
     num_threads = traits.Range(low=1, value=1, usedefault=True, nohash=True, desc="threads to use")
 
+    def takes(self, part: str) -> bool:
+        return f"in_{part}" in self.__base_traits__
+
     def given_files(self, *names: str) -> list[Path]:
         """Return the files of the inputs named, or of all."""
         given = self.get_traitsfree()
         names = names or tuple(sorted(name for name in given if name.startswith("in_")))
-        return list(_paths([given.get(name) for name in names]))
+        return list(paths_in([given.get(name) for name in names]))
 
-    def implied_files(self) -> list[tuple[str, Path]]:
-        """Return the unconnected inputs for which an earlier node left a file, such as a series' weights."""
-        given = self.get_traitsfree()
-        unset = (
-            set(self.copyable_trait_names()) - given.keys() - {*_NEVER_IMPLIED, *self.traits(implied=False)}
-        )
-        unset -= {"in_sigma"} if "sigma" in given else set()
-        implied: dict[str, Path] = {}
-        for leading in self.given_files(*_LEADING) if any(name.startswith("in_") for name in unset) else ():
-            implied = {trait_for(field): path for field, path in brought_by(leading).items()} | implied
-        return [(trait, path) for trait, path in implied.items() if trait in unset]
+    def manifests(self) -> list[Manifest]:
+        """Return the manifest of the series, if the stage takes one; in a MapNode, that of each."""
+        series = self.given_files("in_file") if self.takes("bvec") else []
+        return list(map(read_manifest, series, cycle(self.given_files("in_bvec") or [None])))
 
-    def value(self, name: str) -> Any:
-        """Return an input's value, else the file that an earlier node left for it, else None."""
-        if (value := self.get_traitsfree().get(name)) is not None or not name.startswith("in_"):
-            return value
-        return next((str(path) for trait, path in self.implied_files() if trait == name), None)
+    def named_parts(self) -> list[tuple[str, Path]]:
+        """Return the inputs that were not given, each with the file that a manifest names for it."""
+        given = {*self.get_traitsfree(), *self.traits(from_manifest=False)}
+        unset = set(self.copyable_trait_names()) - given - ({"in_sigma"} if "sigma" in given else set())
+        # Where several name a part, the later one counts.
+        named = [*map(read_parts, self.given_files("in_transforms")), *(m.parts for m in self.manifests())]
+        named += map(read_parts, self.given_files("in_tensor", "in_fa", "in_qc"))
+        found = ((f"in_{name}", path) for parts in named for name, path in parts.items() if path)
+        return [(trait, path) for trait, path in found if trait in unset]
+
+    def resolved(self) -> dict[str, Any]:
+        """Return every input that has a value, whether it was given or a manifest names it."""
+        return {trait: str(path) for trait, path in self.named_parts()} | self.get_traitsfree()
+
+    def files(self) -> list[Path]:
+        """Return all that the stage may read, with what lies beside an image. Extend it to look further."""
+        files = self.given_files() + [path for _, path in self.named_parts()]
+        return files + [each for path in files for each in files_beside(path)]
 
     def read_digests(self) -> dict[str, str]:
-        """Return the SHA-256 of each file given or implied, by the name of the output that fits it."""
-        names = sorted(name for name in self.get_traitsfree() if name.startswith("in_"))
-        files = {name: self.given_files(name) for name in names if name not in _NOT_TRACED}
-        files |= {name: [path] for name, path in self.implied_files()}
+        """Return the SHA-256 of each input file, by the name of the output that fits it."""
+        inputs = self.resolved()
+        names = sorted({name for name in inputs if name.startswith("in_")} - {"in_records", "in_sidecar"})
         return {
-            _field_for(name) + (f"[{number}]" if paths[1:] else ""): sha256(path)
-            for name, paths in files.items()
+            f"{'dwi' if name == 'in_file' else name[3:]}_file{f'[{number}]' * (len(paths) > 1)}": sha256(path)
+            for name in names
+            for paths in [list(paths_in(inputs[name]))]
             for number, path in enumerate(paths)
         }
 
-    def found_files(self) -> list[Path]:
-        """Return all that the stage may read without being given it. Extend this if a stage looks further."""
-        implied = [path for _, path in self.implied_files()]
-        return implied + [each for path in self.given_files() + implied for each in side_files(path)]
-
-    def found_digests(self) -> list[tuple[str, str]]:
-        """Go by content whatever the hash method: a table with a sign changed keeps its size."""
-        return [(path.name, _digest(path)) for path in self.found_files()]
-
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        hashed, value = super().get_hashval(hash_method)
-        # Nipype leaves the names out, but they say which side files are whose, and can name the outputs.
-        more = [("names", [path.name for path in self.given_files()]), ("found_files", self.found_digests())]
-        return hashed + more, hashlib.sha256(ascii((value, more, CACHE_VERSION)).encode()).hexdigest()[:32]
+        """Go by content whatever the method: a table with a sign changed keeps its size."""
+        given, files = self.get_traitsfree(), self.files()
+        hashed = [(name, given[name]) for name in sorted(given) if not self.trait(name).nohash]
+        digests = thread_map(_digest, files, given.get("num_threads", 1))
+        hashed += [*zip(map(str, files), digests, strict=True), ("manifests", ascii(self.manifests()))]
+        text = json.dumps([hashed, CACHE_VERSION], sort_keys=True, default=repr)
+        return hashed, hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def _paths(value: Any) -> Iterator[Path]:
+def files_beside(path: Path) -> list[Path]:
+    """Return the tables and the sidecar that a reader may open, unasked, with an image."""
+    return [each for each in (*tables_beside(path), find_sidecar(path)) if each]
+
+
+def paths_in(value: Any) -> Iterator[Path]:
     if isinstance(value, list | tuple):
         for item in value:
-            yield from _paths(item)
+            yield from paths_in(item)
     elif isinstance(value, str | PathLike):
         yield Path(value)
 

@@ -6,13 +6,12 @@ from restore_nipype import interfaces
 from restore_nipype.interfaces.fit_denoised import FitDenoised
 from restore_nipype.interfaces.fit_on_grid import FitOnGrid
 from restore_nipype.interfaces.own_stage import RunOwnStage
-from restore_nipype.interfaces.stored_results import StoredResults
 from restore_nipype.io.results.facts import OwnStageIdentity, find_facts, is_distortion_corrected
 from restore_nipype.io.results.lineage import unrecorded_steps
 from restore_nipype.io.results.records import StageRecord
 from restore_nipype.report.methods import UNCORRECTED, MethodsText, compose_methods
 
-_PRIVATE = {stage.__name__: stage for stage in (FitDenoised, FitOnGrid, StoredResults)}
+_PRIVATE = {stage.__name__: stage for stage in (FitDenoised, FitOnGrid)}
 _UNRECORDED = "[A step that left no record also changed the data. Describe it here.]"
 
 

@@ -20,12 +20,9 @@ from restore_nipype.core.spatial.zero_filling import Resizing
 from restore_nipype.interfaces.framework.acquisition import AcquisitionInputs
 from restore_nipype.interfaces.framework.base import InputFile, Stage, StageInputs, StageOutputs
 from restore_nipype.io.files import naming
-from restore_nipype.io.reading.companions import read_outliers
 from restore_nipype.io.reading.field_images import Field, read_field, write_field
-from restore_nipype.io.reading.images import read_mask
 from restore_nipype.io.reading.protocol import Protocol, protocol_of
 from restore_nipype.io.reading.series import Series
-from restore_nipype.io.reading.sidecar import read_sidecar
 from restore_nipype.io.results.observations import read_observations, write_observations
 from restore_nipype.io.results.transforms import read_transforms, write_transforms
 
@@ -54,7 +51,7 @@ class ModelInputs(AcquisitionInputs):
 
 class MotionInputs(ModelInputs):
     in_observations = InputFile(
-        desc="the observations_file that came with in_transforms; without it, warm-up rounds come first, "
+        desc="by default those written with in_transforms; without any, warm-up rounds come first, "
         "which take longer and give a slightly different result"
     )
 
@@ -107,7 +104,7 @@ class MotionStage(Stage):
                 f"{series.path}: correcting motion or outliers needs {_FEWEST_VOXELS} voxels along each "
                 f"axis, and it has {min(series.grid.shape)}. Use the fit-only template."
             )
-        sidecar = read_sidecar(self._sidecar_path(series), series.grid)
+        sidecar = series.sidecar()
         path, field_path = self._optional("in_transforms"), self._optional("in_fieldmap")
         earlier, needs_field = (
             read_transforms(path, series.grid, len(series.gradients)) if path else (None, False)
@@ -140,7 +137,7 @@ class MotionStage(Stage):
 
     def _outliers(self, work: MotionData) -> np.ndarray:
         """Return ``in_outliers`` like the scan's data; none, if it is not given."""
-        stored = read_outliers(self._optional("in_outliers"), work.series)
+        stored = work.series.outliers()
         return np.zeros(work.scan.data.shape, bool) if stored is None else work.to_scan(stored)
 
     def _observations(self, series: ModelledSeries, work: MotionData) -> Observations | None:
@@ -155,8 +152,8 @@ class MotionStage(Stage):
         return IntensityTerms(*(getattr(self.inputs, name) for name in IntensityTerms._fields))
 
     def _mask(self, work: MotionData, acquisition: AcquisitionModel) -> np.ndarray:
-        if path := self._optional("in_mask"):
-            return np.ascontiguousarray(work.to_scan(read_mask(path, work.series.grid)))
+        if (mask := work.series.mask()) is not None:
+            return np.ascontiguousarray(work.to_scan(mask))
         with naming(work.series.path):
             return mask_at_rest(work.scan, acquisition, self.inputs.num_threads)
 

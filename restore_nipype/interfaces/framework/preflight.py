@@ -31,7 +31,7 @@ def check_scan(files: ScanFiles, settings: Settings) -> None:
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the stages will give them
         first = files.runs[0]
         if len(files.runs) == 1:
-            grid, gradients = check_inputs(first.dwi, first.bval, first.bvec, files.mask, None, threshold)
+            grid, gradients = check_inputs(first.dwi, first.bval, first.bvec, files.mask, threshold)
         runs = joinable_runs(files.runs)
         if len(runs) > 1:
             grid, tables = runs[0].grid, [run.tables(runs[0]) for run in runs]

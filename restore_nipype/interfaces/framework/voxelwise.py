@@ -1,19 +1,14 @@
 """The inputs that the voxel-wise stages share: a mask, weights, sigma and outliers found earlier."""
 
 import sys
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import traits
 
-from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.fit.options import AUTO, THRESHOLD, is_auto
-from restore_nipype.interfaces.framework.base import InputFile, SeriesInputs, Stage
-from restore_nipype.io.reading.companions import read_outliers, read_weights
-from restore_nipype.io.reading.images import read_mask
-from restore_nipype.io.reading.series import Series
+from restore_nipype.interfaces.framework.base import InputFile, SeriesInputs
 
 
 class AutoOrNumber(traits.TraitType):
@@ -34,10 +29,6 @@ class VoxelwiseInputs(SeriesInputs):
     in_weights = InputFile(
         desc="for each voxel and volume, sigma² over its variance; 0 where it is not a measurement",
     )
-
-
-class SidecarInputs(SeriesInputs):
-    in_sidecar = InputFile(desc="BIDS sidecar, to go beside the new series; by default the one beside this")
 
 
 class ErrorScaleInputs(VoxelwiseInputs):
@@ -62,22 +53,6 @@ class RejectionInputs(SigmaInputs):
         usedefault=True,
         desc="a residual beyond this many sigmas marks an outlier",
     )
-
-
-class VoxelwiseStage(Stage):
-    def _read_measurements(self, series: Series) -> Measurements:
-        path = self._optional("in_mask")
-        mask = read_mask(path, series.grid) if path else np.ones(series.grid.shape, bool, order="F")
-        weights = read_weights(self._optional("in_weights"), series)
-        return Measurements(series.data, series.gradients, np.arange(len(series.gradients)), mask, weights)
-
-    def _read_unrejected(self, series: Series) -> Measurements:
-        """Return measurements that have weights, with 0 for those of ``in_outliers``."""
-        scan = self._read_measurements(series)
-        weights = np.ones_like(series.data) if scan.weights is None else scan.weights
-        if (outliers := read_outliers(self._optional("in_outliers"), series)) is not None:
-            np.copyto(weights, 0, where=outliers)
-        return replace(scan, weights=weights)
 
 
 def outlier_share(outliers: np.ndarray, mask: np.ndarray) -> float:

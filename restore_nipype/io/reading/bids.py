@@ -20,8 +20,7 @@ from restore_nipype.io.reading.bids_filter import BidsFilter
 from restore_nipype.io.reading.bids_names import bids_prefix, entities_of, prefix_with_description
 from restore_nipype.io.reading.nifti import open_image
 from restore_nipype.io.reading.numbers import read_numbers
-from restore_nipype.io.reading.scan_files import merge_sidecars
-from restore_nipype.io.reading.sidecar import is_missing
+from restore_nipype.io.reading.sidecar import is_missing, merge_sidecars
 from restore_nipype.io.text import read_json
 
 DESCRIPTION = "dataset_description.json"
@@ -52,11 +51,11 @@ _SHELLS_IN_MS_PER_UM2 = (0.1, 4.5)  # scanners write b=0 as far less than this, 
 
 @dataclass(frozen=True)
 class BidsScan:
-    """``companions`` are the tables and sidecars that apply to the image, the most specific last."""
+    """``descriptions`` are the tables and sidecars that apply to the image, the most specific last."""
 
     dwi: Path
     folder: Path  # from the dataset's root
-    companions: tuple[Path, ...]
+    descriptions: tuple[Path, ...]
     prefix: str = ""  # of its outputs
     hidden_by: Path | None = None  # the filter that leaves it out
     fault: str = ""  # why it cannot be fitted, if its name tells
@@ -104,7 +103,7 @@ class BidsScan:
         return {str(each) for each in (value if isinstance(value, list) else [value]) if not is_missing(each)}
 
     def inherited(self, extension: str) -> list[Path]:
-        return [path for path in self.companions if path.suffix == extension]
+        return [path for path in self.descriptions if path.suffix == extension]
 
     def table(self, extension: str) -> Path | None:
         tables = self.inherited(extension)
@@ -137,10 +136,10 @@ def find_bids_scans(
     root = root.resolve()
     labels = {label.removeprefix("sub-") for label in participants}
     found: dict[str, list[Path]] = {"dwi": [], "sbref": [], "fmap": []}
-    companions = defaultdict(list)
+    descriptions = defaultdict(list)
     for path in _index(root, labels):
         if path.suffix in _COMPANIONS:
-            companions[path.parent].append(path)
+            descriptions[path.parent].append(path)
         elif folder := _SCAN_FOLDER.fullmatch(path.parent.relative_to(root).as_posix()):
             kind = _suffix(path) if _suffix(path) in ("dwi", "sbref") else "fmap"
             found[kind] += [path] * ((folder["kind"] == "fmap") == (kind == "fmap"))
@@ -150,7 +149,7 @@ def find_bids_scans(
     images = sorted([*images, *in_parts.values()])
 
     def described(image: Path, prefix: str = "") -> BidsScan:
-        nearby = (path for folder in image.parents for path in companions.get(folder, ()))
+        nearby = (path for folder in image.parents for path in descriptions.get(folder, ()))
         applying = (
             path for path in nearby if _suffix(path) == _suffix(image) and _entities(path) <= _entities(image)
         )
@@ -193,7 +192,7 @@ def _prefixes(images: Sequence[Path]) -> dict[Path, str]:
 
 
 def _index(root: Path, labels: set[str]) -> list[Path]:
-    """List the images and their companions, down to the dwi and fmap folders.
+    """List the images, tables and sidecars, down to the dwi and fmap folders.
 
     pybids would build a database of every file first, which takes a minute for a large study.
     """

@@ -26,7 +26,7 @@ def find_tables(dwi: Path, bval: str | Path | None, bvec: str | Path | None) -> 
     bval, bvec = bval or _find_fsl(dwi, "bval"), bvec or _find_fsl(dwi, "bvec")
     if bval and bvec:
         return Path(bval).absolute(), Path(bvec).absolute()
-    for table in (bval, bvec, None if given else find_beside(dwi, [".b"], ["grad.b"])):
+    for table in (bval, bvec, None if given else tables_beside(dwi)[2]):
         if table and _is_mrtrix(Path(table)):
             return Path(table), Path(table)
     kind, what = ("bvec", "b-vectors") if bval else ("bval", "b-values")
@@ -34,6 +34,11 @@ def find_tables(dwi: Path, bval: str | Path | None, bvec: str | Path | None) -> 
         f"{dwi}: found no {what} beside it. Put them there as {image_stem(dwi)}.{kind}, or name their file "
         f"(--{kind}, or in_{kind} of an interface)."
     )
+
+
+def tables_beside(dwi: Path) -> list[Path | None]:
+    """Return the b-values, the b-vectors and MRtrix's table that `find_tables` would choose from."""
+    return [_find_fsl(dwi, "bval"), _find_fsl(dwi, "bvec"), find_beside(dwi, [".b"], ["grad.b"])]
 
 
 def _find_fsl(dwi: Path, kind: str) -> Path | None:

@@ -15,8 +15,8 @@ from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.reading.gradient_tables import read_tables
 from restore_nipype.io.reading.images import read_image
 from restore_nipype.io.reading.nifti import open_image
-from restore_nipype.io.reading.scan_files import RunFiles, merge_sidecars
-from restore_nipype.io.reading.sidecar import JoinedRun, Sidecar, parse_sidecar
+from restore_nipype.io.reading.scan_files import RunFiles
+from restore_nipype.io.reading.sidecar import JoinedRun, Sidecar, merge_sidecars, parse_sidecar
 
 _SAME_SIZE = 0.002  # share by which voxel sizes may differ
 _SAME_ECHO = 0.0011  # s; a millisecond changes the signal by about a hundredth, much the same everywhere

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,13 @@ from restore_nipype.io.files import find_beside, open_input
 from restore_nipype.io.reading.field_files import FieldImage, with_partners
 from restore_nipype.io.reading.field_images import B_VALUES
 from restore_nipype.io.reading.gradient_tables import find_tables
+from restore_nipype.io.reading.manifest import STORED_PARTS, read_manifest
 from restore_nipype.io.reading.numbers import read_numbers
-from restore_nipype.io.reading.sidecar import find_sidecar, known_keys, read_keys
-from restore_nipype.io.reading.stored_series import COMPANIONS, stored_companions
+from restore_nipype.io.reading.sidecar import find_sidecar, merge_sidecars
 
 _OptionalPath = str | Path | None
 ROLES: tuple[str, ...] = ("dwi", "bval", "bvec", "mask", "sigma", "sidecar", "fieldmap", "fieldmap_companion")
-ROLES += (*(f"stored_{name}" for name in COMPANIONS), "anatomical")
+ROLES += (*(f"stored_{name}" for name in STORED_PARTS), "anatomical")
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,14 @@ class RunFiles:
 
 @dataclass(frozen=True)
 class FieldFiles:
-    """An image that may serve to estimate a field. ``companions`` are its sidecars, and its b-values."""
+    """An image that may serve to estimate a field. ``descriptions`` are its sidecars and b-values."""
 
     image: Path
-    companions: tuple[Path, ...] = ()
+    descriptions: tuple[Path, ...] = ()
 
     def read(self) -> FieldImage:
-        content = merge_sidecars([path for path in self.companions if path.suffix.lower() == ".json"])
-        for table in (path for path in self.companions if path.suffix.lower() != ".json"):
+        content = merge_sidecars([path for path in self.descriptions if path.suffix.lower() == ".json"])
+        for table in (path for path in self.descriptions if path.suffix.lower() != ".json"):
             content[B_VALUES] = np.nan_to_num(read_numbers(table), nan=1e9).ravel().tolist()
         return FieldImage(self.image, content)
 
@@ -83,7 +83,7 @@ class ScanFiles:
             yield "anatomical", self.anatomical
         for each in self.fieldmaps:
             yield "fieldmap", each.image
-            yield from (("fieldmap_companion", path) for path in each.companions)
+            yield from (("fieldmap_companion", path) for path in each.descriptions)
 
     def hashed(self) -> list[HashedInput]:
         return [HashedInput(role, str(path), sha256(path)) for role, path in self.by_role()]
@@ -107,9 +107,8 @@ def files_by_role(files: Sequence[tuple[str, Path]], field_origin: str = "") -> 
         if each["fieldmap"]
     ]
     mask, sigma = (next(iter(groups[0][role]), None) for role in ("mask", "sigma"))
-    stored = tuple((role, _readable(path)) for role, path in files if role.startswith("stored_"))
     anatomical = next((path for role, path in files if role == "anatomical"), None)
-    return replace(scan_files(runs, mask, sigma, fields, field_origin, anatomical), stored=stored)
+    return scan_files(runs, mask, sigma, fields, field_origin, anatomical)
 
 
 def find_run_files(
@@ -126,16 +125,16 @@ def find_run_files(
     return RunFiles(dwi, _readable(bval), _readable(bvec), tuple(map(_readable, sidecars)))
 
 
-def find_runs(series: Sequence[Any], **companions: Sequence[Any] | None) -> list[RunFiles]:
+def find_runs(series: Sequence[Any], **files: Sequence[Any] | None) -> list[RunFiles]:
     """Find several runs' files. ``bval``, ``bvec`` and ``sidecars`` have an entry for each run, or none."""
-    for name, given in companions.items():
+    for name, given in files.items():
         if given and len(given) != len(series):
             raise InputError(
                 f"There are {len(series)} series, but {len(given)} given for {name}. Give one for each, or "
                 "none."
             )
     return [
-        find_run_files(dwi, **{name: given[n] for name, given in companions.items() if given})
+        find_run_files(dwi, **{name: given[n] for name, given in files.items() if given})
         for n, dwi in enumerate(series)
     ]
 
@@ -156,21 +155,17 @@ def scan_files(
     anatomical: _OptionalPath = None,
 ) -> ScanFiles:
     """Check that the further files can be read."""
-    for path in (path for each in fieldmaps for path in (each.image, *each.companions)):
+    for path in (path for each in fieldmaps for path in (each.image, *each.descriptions)):
         _readable(path)
     mask, sigma, anatomical = (_readable(path) if path else None for path in (mask, sigma, anatomical))
-    beside = stored_companions(runs[0].dwi) if len(runs) == 1 else {}
-    stored = tuple((f"stored_{name}", _readable(path)) for name, path in beside.items())
+    manifest = read_manifest(runs[0].dwi, runs[0].bvec)
+    parts = manifest.parts.items() if manifest.is_stored and len(runs) == 1 else ()
+    stored = tuple(
+        (f"stored_{name.removeprefix('earlier_')}", _readable(path)) for name, path in parts if path
+    )
     return ScanFiles(tuple(runs), mask, sigma, tuple(fieldmaps), field_origin, stored, anatomical)
 
 
 def _readable(path: str | Path) -> Path:
     with open_input(path):
         return Path(path).absolute()
-
-
-def merge_sidecars(paths: Sequence[str | Path]) -> dict[str, Any]:
-    merged: dict[str, Any] = {}
-    for path in paths:
-        merged |= read_keys(path)
-    return known_keys(merged)

@@ -1,38 +1,37 @@
-"""A diffusion series with its gradients. Every stage reads through here, so each is safe alone."""
+"""A diffusion series with all its parts. Every stage reads through here, so each is safe alone."""
 
-import re
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from restore_nipype.core.checks.derived_images import find_derived
 from restore_nipype.core.checks.wraparound import is_wrapped, unwrap
 from restore_nipype.core.errors import DataWarning, InputError, warn
+from restore_nipype.core.fit.measurements import Measurements, check_sigma, check_weights
 from restore_nipype.core.gradients import Gradients, check_scheme, name_volumes
 from restore_nipype.core.models.tensor.missing_values import fill_missing
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.zero_filling import Resizing, acquired_grid
 from restore_nipype.io.files import naming, unused_stem
 from restore_nipype.io.reading.gradient_tables import find_tables, read_gradients, write_gradients
-from restore_nipype.io.reading.images import read_mask, volume_writer
-from restore_nipype.io.reading.nifti import open_image, write_description
-from restore_nipype.io.reading.sidecar import read_sidecar
+from restore_nipype.io.reading.images import read_flags, read_mask, read_on_grid, volume_writer
+from restore_nipype.io.reading.manifest import MARK, THRESHOLD_KEY, Manifest, header_mark, read_manifest
+from restore_nipype.io.reading.nifti import OpenImage, open_image, write_description
+from restore_nipype.io.reading.sidecar import Sidecar, find_sidecar, read_sidecar, write_sidecar
 
 _FEWEST_VOLUMES = 7  # one b=0 and six directions
-# The header of a series that a stage wrote says so. The next stage then keeps its volumes and its baseline.
-_MARK = "restore-nipype: {} checked volumes"
-_THRESHOLD = re.compile(r", b0_threshold=(\d+(?:\.\d+)?(?:e[+-]\d+)?)$")
+PARTS = ("sidecar", "mask", "weights", "error_scale", "sigma", "outliers")
 
 _OptionalPath = str | Path | None
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A checked series.
+    """A checked series. Each of its `PARTS` is read when it is asked for, and is None if there is none.
 
     Attributes:
         data: Finite float32 (X, Y, Z, V), in the file's storage order.
@@ -41,6 +40,9 @@ class Series:
         path: The file that was read.
         left_out: The volumes of that file that ``data`` lacks.
         b0_threshold: The user's limit for the baseline in s/mm², if any. It is written with the series.
+        parts: The file of each part that it has.
+        fixed_sigma: A number in place of a map of sigma.
+        manifest: What was written of it, by whichever stage or run made it.
     """
 
     data: np.ndarray
@@ -49,6 +51,9 @@ class Series:
     path: Path
     left_out: tuple[int, ...] = ()
     b0_threshold: float | None = None
+    parts: Mapping[str, Path] = field(default_factory=dict)
+    fixed_sigma: float | None = None
+    manifest: Manifest = field(default_factory=Manifest)
 
     @property
     def source_volumes(self) -> np.ndarray:
@@ -59,12 +64,76 @@ class Series:
         """Return the way to the matrix that was acquired; it is false unless these axes were zero-filled."""
         return Resizing(self.grid, acquired_grid(self.data, self.gradients, self.grid, axes))
 
+    def sidecar(self) -> Sidecar:
+        return read_sidecar(self.parts.get("sidecar"), self.grid)
 
-class _Header(NamedTuple):
-    grid: Grid
-    n_volumes: int
-    is_checked: bool
-    b0_threshold: float | None
+    def mask(self) -> np.ndarray | None:
+        return read_mask(path, self.grid) if (path := self.parts.get("mask")) else None
+
+    def weights(self) -> np.ndarray | None:
+        """Return (X, Y, Z, V) weights: sigma² over each value's variance."""
+        if not (path := self.parts.get("weights")):
+            return None
+        weights = self._of_kept_volumes(read_on_grid(path, self.grid, OpenImage.mapped))
+        with naming(path):
+            check_weights(weights, self.data.shape)
+        return weights
+
+    def sigma(self) -> np.ndarray | None:
+        """Return sigma, (X, Y, Z) or (X, Y, Z, V), from the map or the number."""
+        if not (path := self.parts.get("sigma")):
+            return (
+                None
+                if self.fixed_sigma is None
+                else check_sigma(np.float32(self.fixed_sigma), self.data.shape)
+            )
+        sigma = self._of_kept_volumes(read_on_grid(path, self.grid))
+        if self.manifest.is_stored and path == self.manifest.parts.get("sigma") and sigma.any():
+            # It ends at the mask of the fit that it was stored with.
+            nearest = ndimage.distance_transform_edt(sigma <= 0, return_distances=False, return_indices=True)
+            sigma = np.asfortranarray(sigma[tuple(nearest)])
+        with naming(path):
+            if self.fixed_sigma is not None:
+                raise InputError("sigma is given both by this map and as a number. Give one of them.")
+            return check_sigma(sigma, self.data.shape)
+
+    def error_scale(self) -> np.ndarray | None:
+        """Return (X, Y, Z) or (X, Y, Z, 3) factors for a fit's variances."""
+        if not (path := self.parts.get("error_scale")):
+            return None
+        scale = read_on_grid(path, self.grid)
+        if scale.shape[3:] not in ((), (3,)) or not (scale.min() > 0 and scale.max() < np.inf):
+            raise InputError(
+                f"{path}: this is not one or three maps of positive factors. Give the error_scale_file of "
+                "the stage that wrote the series."
+            )
+        return scale
+
+    def outliers(self) -> np.ndarray | None:
+        """Return (X, Y, Z, V) booleans."""
+        if not (path := self.parts.get("outliers")):
+            return None
+        outliers = self._of_kept_volumes(read_flags(path, self.grid))
+        if outliers.shape != self.data.shape:
+            raise InputError(
+                f"{path}: it has {outliers.shape[3]} volumes, but the series has {len(self.gradients)}. "
+                "Give the outliers of this series."
+            )
+        return outliers
+
+    def measurements(self, *, unrejected: bool = False) -> Measurements:
+        """Return its values in the mask, or everywhere. ``unrejected`` gives the outliers a weight of 0."""
+        mask, weights = self.mask(), self.weights()
+        if unrejected:
+            weights = np.ones_like(self.data) if weights is None else weights
+            np.copyto(weights, 0, where=False if (outliers := self.outliers()) is None else outliers)
+        mask = np.ones(self.grid.shape, bool, order="F") if mask is None else mask
+        return Measurements(self.data, self.gradients, np.arange(len(self.gradients)), mask, weights)
+
+    def _of_kept_volumes(self, image: np.ndarray) -> np.ndarray:
+        if self.left_out and image.shape[3:] == (len(self.gradients) + len(self.left_out),):
+            return np.delete(image, self.left_out, axis=3)
+        return image
 
 
 def check_inputs(
@@ -72,15 +141,13 @@ def check_inputs(
     bval: _OptionalPath = None,
     bvec: _OptionalPath = None,
     mask: _OptionalPath = None,
-    sidecar: _OptionalPath = None,
     b0_threshold: float | None = None,
 ) -> tuple[Grid, Gradients]:
     """Refuse what can be refused without reading the series' voxels. Return its grid and its table."""
     dwi = Path(dwi).absolute()
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # ValidateDWI will give them
-        grid, n_volumes, _, b0_threshold = _read_header(dwi, b0_threshold)
+        grid, n_volumes, _, b0_threshold = _describe(dwi, bvec, b0_threshold)
         gradients, _ = read_gradients(*find_tables(dwi, bval, bvec), n_volumes, grid.affine, b0_threshold)
-        read_sidecar(sidecar, grid)
         if mask:
             read_mask(mask, grid)
     return grid, gradients
@@ -94,14 +161,18 @@ def read_series(
     b0_threshold: float | None = None,
     drop_derived: bool = True,
     exclude: Sequence[int] = (),
+    parts: Mapping[str, Path] | None = None,
+    fixed_sigma: float | None = None,
 ) -> Series:
     """Read a series, less its derived images and empty volumes. Tables are found beside it by default.
 
     ``b0_threshold`` (s/mm²) is by default that of the stage that wrote the series, or else automatic.
-    ``exclude`` names further volumes to leave out, by their number in the file.
+    ``exclude`` names further volumes to leave out, by their number in the file. ``parts`` are by
+    default those that its manifest names.
     """
     dwi = Path(dwi).absolute()
-    grid, n_volumes, is_checked, b0_threshold = _read_header(dwi, b0_threshold)
+    grid, n_volumes, manifest, b0_threshold = _describe(dwi, bvec, b0_threshold)
+    is_checked = header_mark(dwi).startswith(MARK.format(n_volumes))
     if beyond := [volume for volume in exclude if volume >= n_volumes]:
         raise InputError(
             f"{dwi}: volume {beyond[0]} is to be excluded, but its volumes are 0 to {n_volumes - 1}. Correct "
@@ -113,7 +184,13 @@ def read_series(
     is_finite, lowest, highest = map(np.array, zip(*map(_inspect, data.T), strict=True))
     if not is_checked and is_wrapped(data, lowest, highest):
         _mend_wrapped(data, step, highest.max(), dwi)
-    series = Series(_keep_volumes(data, usable), grid, gradients, dwi, _numbers(~usable), b0_threshold)
+    named = {"sidecar": find_sidecar(dwi), **(manifest.parts if parts is None else parts)}
+    parts, left_out = (
+        {name: path for name, path in named.items() if path},
+        tuple(np.flatnonzero(~usable).tolist()),
+    )
+    data = _keep_volumes(data, usable)
+    series = Series(data, grid, gradients, dwi, left_out, b0_threshold, parts, fixed_sigma, manifest)
     series = _without_empty(series, highest[usable] > 0)
     if not is_checked:
         series = _without_derived(series, drop_derived)
@@ -125,24 +202,29 @@ def read_series(
 
 
 def write_series(
-    folder: str | Path, series: Series, volumes: Iterable[np.ndarray] | None = None
+    folder: str | Path, series: Series, volumes: Iterable[np.ndarray] | None = None, name: str = "dwi"
 ) -> tuple[Path, Path, Path]:
-    """Write dwi.nii, dwi.bval and dwi.bvec, under a numbered name if the folder has such files.
+    """Write dwi.nii, dwi.bval, dwi.bvec and dwi.json, under a numbered name if the folder has such files.
 
     The (X, Y, Z) ``volumes``, if any, take the place of the series' own.
     """
-    stem = Path(folder) / unused_stem(Path(folder), "dwi")
+    stem = Path(folder) / unused_stem(Path(folder), name)
     dwi, bval, bvec = (stem.with_suffix(extension) for extension in (".nii", ".bval", ".bvec"))
     write_gradients(bval, bvec, series.gradients)
     with volume_writer(dwi, series.grid, len(series.gradients), np.float32) as write:
         for volume in np.moveaxis(series.data, -1, 0) if volumes is None else volumes:
             write(volume)
-    threshold = "" if series.b0_threshold is None else f", b0_threshold={abs(float(series.b0_threshold))}"
-    write_description(dwi, _MARK.format(len(series.gradients)) + threshold)
+    write_description(dwi, MARK.format(len(series.gradients)))
+    sidecar = series.sidecar().of_volumes(series.source_volumes)
+    write_sidecar(stem.with_suffix(".json"), sidecar, **{THRESHOLD_KEY: series.b0_threshold})
     return dwi, bval, bvec
 
 
-def _read_header(dwi: Path, b0_threshold: float | None) -> _Header:
+def _describe(
+    dwi: Path, bvec: _OptionalPath, b0_threshold: float | None
+) -> tuple[Grid, int, Manifest, float | None]:
+    """Return a series' grid, its number of volumes, its manifest and the limit of its baseline."""
+    manifest = read_manifest(dwi, Path(bvec).absolute() if bvec else None)
     with open_image(dwi) as image:
         if len(image.shape) == 3:
             raise InputError(
@@ -153,10 +235,12 @@ def _read_header(dwi: Path, b0_threshold: float | None) -> _Header:
                 f"it has {image.shape[3]} volumes, but a tensor needs a b=0 volume and six independent "
                 "directions. Give the whole series."
             )
-        is_checked = image.description.startswith(_MARK.format(image.shape[3]))
-        if is_checked and b0_threshold is None and (stored := _THRESHOLD.search(image.description)):
-            b0_threshold = float(stored[1])
-        return _Header(image.grid, image.shape[3], is_checked, b0_threshold)
+        return (
+            image.grid,
+            image.shape[3],
+            manifest,
+            manifest.b0_threshold if b0_threshold is None else b0_threshold,
+        )
 
 
 def _inspect(volume: np.ndarray) -> tuple[bool, float, float]:
@@ -224,10 +308,6 @@ def _keep(series: Series, kept: np.ndarray, lost: str) -> Series:
         check_scheme(gradients)
     left_out = tuple(sorted([*series.left_out, *series.source_volumes[~kept].tolist()]))
     return replace(series, data=_keep_volumes(series.data, kept), gradients=gradients, left_out=left_out)
-
-
-def _numbers(volumes: np.ndarray) -> tuple[int, ...]:
-    return tuple(np.flatnonzero(volumes).tolist())
 
 
 def _keep_volumes(data: np.ndarray, kept: np.ndarray) -> np.ndarray:

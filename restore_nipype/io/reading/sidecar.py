@@ -85,6 +85,11 @@ def read_keys(path: str | Path | None) -> dict[str, Any]:
     return content
 
 
+def merge_sidecars(paths: Sequence[str | Path]) -> dict[str, Any]:
+    """Return the keys that are known. A later sidecar overrides an earlier."""
+    return known_keys({key: value for path in paths for key, value in read_keys(path).items()})
+
+
 def is_missing(value: Any) -> bool:
     """Tell whether a value is one of the ways in which curators write that it is not known."""
     return all(
@@ -177,8 +182,8 @@ def encoding_keys(content: dict[str, Any]) -> dict[str, Any]:
     return keys
 
 
-def write_sidecar(path: Path, sidecar: Sidecar) -> Path:
-    return write_json(path, _as_keys(sidecar))
+def write_sidecar(path: Path, sidecar: Sidecar, **more: Any) -> Path:
+    return write_json(path, _as_keys(sidecar) | known_keys(more))
 
 
 def _as_keys(sidecar: Sidecar) -> dict[str, Any]:

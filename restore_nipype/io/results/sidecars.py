@@ -11,15 +11,24 @@ from typing import Any
 import numpy as np
 
 from restore_nipype import __version__
+from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.reading.bids_names import entities_of
+from restore_nipype.io.reading.manifest import (
+    DENOISED_KEY,
+    NEEDED_PARTS,
+    PARTS_KEY,
+    STORED_PARTS,
+    THRESHOLD_KEY,
+    VOXELS_KEY,
+)
 from restore_nipype.io.reading.scan_files import HashedInput
-from restore_nipype.io.reading.sidecar import encoding_keys
-from restore_nipype.io.reading.stored_series import COMPANIONS, COMPANIONS_KEY, DENOISED_KEY, VOXELS_KEY
+from restore_nipype.io.reading.sidecar import encoding_keys, known_keys
 from restore_nipype.io.results import facts
 from restore_nipype.io.results.facts import find_facts
 from restore_nipype.io.results.motion_tables import UNCORRECTED_CONFOUNDS, UNCORRECTED_SLICES
 from restore_nipype.io.results.products import PRODUCTS, PROVENANCE, Product, products_for
+from restore_nipype.io.results.provenance import Provenance
 from restore_nipype.io.results.records import StageRecord
 
 Metadata = dict[str, Any]
@@ -41,18 +50,20 @@ _REPLACEMENTS = {"model": "Replacement of dropouts", "restore": "RESTORE before 
 class ScanFacts:
     """``source`` is the input's sidecar, and ``is_stripped`` tells whether the input had no skull.
 
-    ``source_names`` are those of the user's images, and ``voxels_sha256`` is of the series that was fitted.
+    ``grid``, ``gradients`` and ``voxels_sha256`` are of the series that was fitted.
     """
 
-    prefix: str
+    provenance: Provenance
     grid: Grid
-    records: Sequence[StageRecord]
+    gradients: Gradients
     source: Metadata
     is_stripped: bool
-    template: str
-    source_names: list[str]
     voxels_sha256: str
     other_grid: tuple[Grid, str] | None = None  # with the digest of the series on it
+
+    @property
+    def records(self) -> Sequence[StageRecord]:
+        return self.provenance.stages
 
 
 def source_names(inputs: Sequence[HashedInput]) -> list[str]:
@@ -91,7 +102,7 @@ def sidecars_for(fields: Collection[str], scan: ScanFacts) -> dict[str, Metadata
 
 def _of_image(product: Product, scan: ScanFacts) -> Metadata:
     """Return what BIDS requires of a derived image, given the entities in its name."""
-    entities, required = entities_of(scan.prefix), dict[str, Any]()
+    entities, required = entities_of(scan.provenance.prefix), dict[str, Any]()
     if not product.name.endswith("_mask.nii.gz"):
         required["SkullStripped"] = scan.is_stripped
     if "space" in entities:  # a path within the input's dataset would lead nowhere in ours
@@ -115,9 +126,9 @@ def _on_other_grid(field: str, scan: ScanFacts, products: Mapping[str, Product])
         else "The desc-preproc series on the scan's own grid, after any denoising",
     }
     if field == "grid_dwi_file":
-        files = {name: products.get(f"grid_{name}_file") or products[f"{name}_file"] for name in COMPANIONS}
+        files = {name: products.get(f"grid_{name}_file") or products[f"{name}_file"] for name in STORED_PARTS}
         keys |= dict.fromkeys(encoding_keys(scan.source))  # they speak of the acquired voxels and axes
-        keys[COMPANIONS_KEY] = {name: f"{scan.prefix}_{each.name}" for name, each in files.items()}
+        keys[PARTS_KEY] = {name: f"{scan.provenance.prefix}_{each.name}" for name, each in files.items()}
         keys[VOXELS_KEY] = scan.other_grid[1]
     return keys
 
@@ -156,21 +167,23 @@ def _making(scan: ScanFacts) -> Metadata:
         "Pipeline": {
             "Name": "restore-nipype",
             "Version": __version__,
-            "Template": scan.template,
+            "Template": scan.provenance.template,
             "Stages": [record.stage for record in scan.records],
         },
-        SOURCES_KEY: scan.source_names,
+        SOURCES_KEY: source_names(scan.provenance.inputs),
         DENOISED_KEY: bool((denoising and denoising.denoised_share) or (stored and stored.was_denoised)),
-        "Provenance": f"{scan.prefix}_{PROVENANCE}",
+        "Provenance": f"{scan.provenance.prefix}_{PROVENANCE}",
     }
 
 
-def _companions(scan: ScanFacts, fields: Collection[str]) -> Metadata:
+def _manifest(scan: ScanFacts, fields: Collection[str]) -> Metadata:
     """Return what another fit to the series needs. One without weights is as good as an acquired one."""
-    names = [name for name in COMPANIONS if f"{name}_file" in fields]
-    is_needed = {"weights", "error_scale"} & set(names)
-    files = {name: f"{scan.prefix}_{PRODUCTS[f'{name}_file'].name}" for name in names if is_needed}
-    return {COMPANIONS_KEY: files, VOXELS_KEY: scan.voxels_sha256}
+    names = [name for name in STORED_PARTS if f"{name}_file" in fields]
+    is_needed = set(NEEDED_PARTS) & set(names)
+    files = {name: f"{scan.provenance.prefix}_{PRODUCTS[f'{name}_file'].name}" for name in names if is_needed}
+    return known_keys(
+        {PARTS_KEY: files, VOXELS_KEY: scan.voxels_sha256, THRESHOLD_KEY: scan.gradients.b0_threshold}
+    )
 
 
 def _particulars(scan: ScanFacts, fields: Collection[str]) -> dict[str, Metadata]:
@@ -186,7 +199,7 @@ def _particulars(scan: ScanFacts, fields: Collection[str]) -> dict[str, Metadata
         "status_file": {"Flags": fit.status_flags} if fit else {},
         "dwi_file": ({} if is_undistorted else encoding_keys(scan.source))
         | volumes
-        | _companions(scan, fields),
+        | _manifest(scan, fields),
     }
 
 

@@ -9,16 +9,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 from nipype import DataSink, MapNode, Node, Workflow
-from nipype.interfaces.base import File, InputMultiObject
 
 from restore_nipype import InputError
 from restore_nipype.core.simulation import protocol
 from restore_nipype.interfaces import ExportMetrics, Homor, ResampleDWI, RestoreFit, ValidateDWI
-from restore_nipype.interfaces.framework.base import InputFile, Stage, StageInputs, StageOutputs
-from restore_nipype.io.files import surviving
-from restore_nipype.io.reading.sidecar import find_sidecar
 from restore_nipype.io.tables import read_table
-from restore_nipype.io.text import read_json, read_text
+from restore_nipype.io.text import read_json
 
 TABLE = protocol(24, n_b0=1)
 FIBRE = np.array([1, 1, 0]) / np.sqrt(2)
@@ -91,52 +87,6 @@ def test_a_sidecar_that_appears_changes_or_goes_is_noticed(run, tmp_path):
         assert read_json(clean.sidecar_file).get("PhaseEncodingAxis") == axis
 
 
-class _Inputs(StageInputs):
-    in_files = InputMultiObject(InputFile(), mandatory=True)
-
-
-class _Outputs(StageOutputs):
-    index_file = File(exists=True)
-
-
-class Gather(Stage):
-    """A stage that takes a list, reads what each item brings along, and writes a file that names another."""
-
-    input_spec, output_spec, _algorithm_version = _Inputs, _Outputs, 1
-
-    def _execute(self, folder):
-        paths = [self._brought_by(Path(path)) for path in self.inputs.in_files]
-        index = self._new_output(folder, "index", ".json")
-        content = index.with_name(f"{index.stem}_content.txt")
-        content.write_text("".join(map(read_text, paths)))
-        index.write_text(json.dumps({"content": content.name}))
-        return {}
-
-    def _brought_by(self, path):
-        if path.suffix == ".json":
-            return surviving(path.parent / read_json(path)["content"])
-        return find_sidecar(path)
-
-
-def test_lists_and_files_that_another_file_names_are_kept_and_hashed(run, tmp_path):
-    scans = [write_scan(tmp_path / name) for name in "ab"]
-    (tmp_path / "a.json").write_text("1")
-    for text in "23":
-        (tmp_path / "b.json").write_text(text)
-        first, second = Node(Gather(in_files=scans), "first"), Node(Gather(), "second")
-        index = Path(
-            run((first, "index_file", second, "in_files"), hash_method="content")["second"].index_file
-        )
-        assert surviving(index.with_name("index_content.txt")).read_text() == f"1{text}"
-
-
-def test_a_stage_that_reads_past_its_hash_is_caught(tmp_path, monkeypatch):
-    (tmp_path / "other.txt").write_text("1")
-    monkeypatch.setattr(Gather, "_brought_by", lambda *_: tmp_path / "other.txt")
-    with pytest.warns(UserWarning, match=r"not in the node's hash: .*other\.txt"):
-        Node(Gather(in_files=write_scan(tmp_path / "a")), "n", base_dir=tmp_path).run()
-
-
 def _no_links(*_):
     raise PermissionError
 
@@ -144,7 +94,7 @@ def _no_links(*_):
 @pytest.mark.parametrize("has_links", [True, False])
 def test_the_series_alone_carries_its_tables_slice_order_and_weights(run, tmp_path, monkeypatch, has_links):
     if not has_links:
-        monkeypatch.setattr(os, "link", _no_links)
+        monkeypatch.setattr(Path, "symlink_to", _no_links)
     dwi, mask = write_scan(tmp_path / "scan"), tmp_path / "mask.nii"
     (tmp_path / "scan.json").write_text(json.dumps({"SliceTiming": TIMES}))
     image = nib.load(dwi, mmap=False)
