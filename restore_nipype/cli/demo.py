@@ -14,7 +14,7 @@ from restore_nipype.io.simulation import write_anatomical, write_simulation
 
 def main(options: Namespace) -> int:
     if options.study:
-        return import_module("restore_nipype.cli.demo_study").main(options)  # pybids is slow to import
+        return import_module("restore_nipype.cli.demo_study").main(options)  # slow to import
     template = template_from(options)  # bad options are refused before anything is written
     execution = execution_from(options)
     with compiling_ahead(template.settings, execution):

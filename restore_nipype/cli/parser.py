@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from restore_nipype import __version__
-from restore_nipype.cli.bids_flags import add_bids_flags
 
 _ASSIGNMENT = re.compile(r"\w+\.\w+=")
+_SEVERAL = {"nargs": "+", "action": "extend"}
 
 
 def parse_arguments(arguments: Sequence[str]) -> Namespace:
@@ -40,112 +40,89 @@ def _parser() -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
 
     demo = command("demo", "simulate a small moving head and run the whole pipeline on it")
-    demo.add_argument("output_dir", type=_path, metavar="OUT", help="folder for the scan and its results")
-    demo.add_argument(
-        "--study", action="store_true", help="a few babies instead, from a BIDS folder to a table of regions"
-    )
+    _add(demo, "output_dir", "OUT", "folder for the scan and its results")
+    _switch(demo, "--study", "a few babies instead, from a BIDS folder to a table of regions")
 
     run = command("run", "process one scan")
-    run.add_argument(
-        "dwi", type=_path, nargs="+", metavar="DWI", help="the diffusion series (NIfTI); several are joined"
-    )
-    run.add_argument(
-        "--bval",
-        type=_path,
-        action="append",
-        metavar="F",
-        help="b-values (default: beside the series); once for each",
-    )
-    run.add_argument(
-        "--bvec",
-        type=_path,
-        action="append",
-        metavar="F",
-        help="b-vectors (default: beside the series); once for each",
-    )
-    run.add_argument(
-        "--fieldmap",
-        type=_path,
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="F",
-        help="an image of reversed phase encoding, a phasediff, two phase images or a fieldmap",
-    )
-    run.add_argument(
-        "--anat",
-        type=_path,
-        metavar="IMAGE",
-        help="a T2w or T1w of the same head: to register to, and to undistort by if there is no field map",
-    )
-    run.add_argument("--mask", type=_path, metavar="F", help="brain mask (default: computed)")
-    run.add_argument("--prefix", metavar="P", help="how the outputs' names begin (default: as the series')")
+    _add(run, "dwi", "DWI", "the diffusion series (NIfTI); several are joined", nargs="+")
+    for flag, what in (("--bval", "b-values"), ("--bvec", "b-vectors")):
+        _add(run, flag, "F", f"{what} (default: beside the series); once for each", action="append")
+    sources = "an image of reversed phase encoding, a phasediff, two phase images or a fieldmap"
+    _add(run, "--fieldmap", "F", sources, default=[], **_SEVERAL)
+    _add(run, "--anat", "IMAGE", "a T2w or T1w: to register to, and to undistort by if there is no field map")
+    _add(run, "--mask", "F", "brain mask (default: computed)")
+    _add(run, "--prefix", "P", "how the outputs' names begin (default: as the series')", str)
 
     bids = command("bids", "process a BIDS dataset, or sum up its results")
-    bids.add_argument("bids_dir", type=_path, metavar="BIDS_DIR", help="the raw dataset")
-    bids.add_argument("output_dir", type=_path, metavar="OUT", help="the derivatives dataset")
-    bids.add_argument("level", choices=["participant", "group"], help="process scans, or sum up the study")
-    add_bids_flags(bids, _path, _count)
+    _add_bids(bids)
 
     rerun = command("rerun", "repeat a run from its record, and say whether each output is identical")
-    rerun.add_argument(
-        "provenance", type=_path, metavar="PROVENANCE.json|OUT", help="a record, or a study's folder"
-    )
-    rerun.add_argument(
-        "--moved-to",
-        type=_path,
-        action="append",
-        default=[],
-        metavar="PATH",
-        help="a folder that now holds the inputs, or a renamed input; may be repeated",
-    )
+    _add(rerun, "provenance", "PROVENANCE.json|OUT", "a record, or a study's folder")
+    places = "a folder that now holds the inputs, or a renamed input; may be repeated"
+    _add(rerun, "--moved-to", "PATH", places, action="append", default=[])
 
     templates = command("templates", "list the templates, or print one as commented TOML")
-    templates.add_argument("name", nargs="?", metavar="NAME", help="a built-in template or a file")
+    _add(templates, "name", "NAME", "a built-in template or a file", str, nargs="?")
 
     command("compile", "build the numerical code ahead of use, as a container or a cluster needs")
 
     for each in (run, rerun):
-        each.add_argument(
-            "-o", "--output-dir", type=_path, required=True, metavar="OUT", help="folder for the results"
-        )
+        _add(each, "-o --output-dir", "OUT", "folder for the results", required=True)
     for each in (demo, run, bids):
-        _add_settings(each)
+        group = each.add_argument_group("what to compute")
+        _add(group, "--template", "NAME|FILE", "see the templates command", str, default="default")
+        _add(group, "--set", "section.key=value", "change settings", str, action="append", default=[])
     for each in (demo, run, bids, rerun):
-        each.add_argument(
-            "--own-stages",
-            type=_path,
-            metavar="FILE",
-            help="run this Python file, and add the STAGES it defines",
-        )
-        _add_execution(each)
+        _add(each, "--own-stages", "FILE", "run this Python file, and add the STAGES it defines")
+        _add_execution(each.add_argument_group("how to run; none of these changes the results"))
     return parser
 
 
-def _add_settings(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("what to compute")
-    group.add_argument("--template", default="default", metavar="NAME|FILE", help="see the templates command")
-    group.add_argument(
-        "--set", action="append", default=[], metavar="section.key=value", help="change one or more settings"
-    )
+def _add_bids(bids: ArgumentParser) -> None:
+    """BIDS Apps spell their flags with hyphens or with underscores."""
+
+    def add(flag: str, *details: Any, **more: Any) -> None:
+        spellings = dict.fromkeys([*flag.split(), *re.sub(r"\b-", "_", flag).split()])
+        _add(bids, " ".join(spellings), *details, **more)
+
+    add("bids_dir", "BIDS_DIR", "the raw dataset")
+    add("output_dir", "OUT", "the derivatives dataset")
+    bids.add_argument("level", choices=["participant", "group"], help="process scans, or sum up the study")
+    add("--participant-label", "L", "only these subjects", str, **_SEVERAL)
+    add("--session-label", "L", "only these sessions", str, **_SEVERAL)
+    add("--bids-filter-file", "F", "only the images that this JSON file selects")
+    add("--review", "FILE", "a table of decisions, volumes to leave out, and masks")
+    spaces = "group: register the scans to a template of their own, to an image, or to an earlier tpl-study"
+    add("--space", "study|IMAGE", spaces, lambda text: text if text == "study" else _path(text))
+    atlas = "group: a T2w or T1w image and its labels, for a table of regions; implies --space study"
+    add("--atlas", ("IMAGE", "LABELS"), atlas, nargs=2)
+    add("--atlas-names", "F", "the labels' names (default: beside them)")
+    add("--min-agreement", "R", "a registration with less local correlation has failed (default: 0.6)", float)
+    add("--n-cpus --nthreads", "N", "the same as --nprocs", _count, dest="nprocs")
+    memory = "memory for the stages that run side by side"
+    add("--mem-mb", "MB", memory, lambda text: _count(text) / 1024, dest="memory_gb")
+    unused = "changes nothing: each scan's files are checked, and the validator is never run"
+    _switch(bids, "--skip-bids-validator --skip_bids_validator", unused)
 
 
-def _add_execution(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("how to run; none of these changes the results")
-    group.add_argument(
-        "--work-dir", type=_path, metavar="DIR", help="keep intermediate files here, for reuse"
-    )
-    group.add_argument(
-        "--nprocs", type=_count, metavar="N", help="cores to use (default: all; on a cluster, 1 for each job)"
-    )
-    group.add_argument("--plugin", metavar="NAME", help="Nipype's plugin: Linear, MultiProc, SLURM, ...")
-    group.add_argument(
-        "--plugin-args", type=_object, default={}, metavar="JSON", help="the plugin's arguments"
-    )
-    group.add_argument("--overwrite", action="store_true", help="replace results that are already there")
+def _add_execution(group: Any) -> None:
+    _add(group, "--work-dir", "DIR", "keep intermediate files here, for reuse")
+    _add(group, "--nprocs", "N", "cores to use (default: all; on a cluster, 1 for each job)", _count)
+    _add(group, "--plugin", "NAME", "Nipype's plugin: Linear, MultiProc, SLURM, ...", str)
+    _add(group, "--plugin-args", "JSON", "the plugin's arguments", _object, default={})
+    _switch(group, "--overwrite", "replace results that are already there")
     voice = group.add_mutually_exclusive_group()
-    voice.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    voice.add_argument("--verbose", action="store_true", help="print Nipype's log instead of filing it")
+    _switch(voice, "--quiet", "print only warnings and errors")
+    _switch(voice, "--verbose", "print Nipype's log instead of filing it")
+
+
+def _add(parser: Any, flags: str, metavar: Any, text: str, kind: Any = None, **more: Any) -> None:
+    """Add an argument that takes a value: a path, unless ``kind`` converts it otherwise."""
+    parser.add_argument(*flags.split(), type=kind or _path, metavar=metavar, help=text, **more)
+
+
+def _switch(parser: Any, flags: str, text: str) -> None:
+    parser.add_argument(*flags.split(), action="store_true", help=text)
 
 
 def _path(text: str) -> Path:

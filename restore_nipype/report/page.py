@@ -1,6 +1,6 @@
 """A scan's page: choose what to show, and hand it to the template."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ from restore_nipype.report.inputs import ReportInputs
 from restore_nipype.report.markup import write_html
 from restore_nipype.report.methods import MethodsText
 from restore_nipype.report.pixels import GREY, HEAT, PAPER_TO_BLUE, SIGNED, colourise, data_url
-from restore_nipype.report.planes import Panel, Viewer
+from restore_nipype.report.planes import Cut, Strip, Viewer
 from restore_nipype.report.qc import Quality
 from restore_nipype.report.volumes import acquired_numbers, every_volume, fa_top, summary
 
@@ -39,17 +39,6 @@ _ERROR_BARS = {  # each with the top of its colour bar
     "rd_sd": ("SD of RD (mm²/s)", 2e-4),
 }
 _REPLACED, _DARK, _NO_BRAIN = (200, 30, 45), (235, 140, 0), (255, 255, 255)
-
-
-@dataclass(frozen=True)
-class Strip:
-    """Sections of one image, with the colour bar that runs from ``bottom`` to ``top``."""
-
-    title: str
-    panels: list[Panel]
-    colours: tuple[str, ...] = ()
-    top: str = ""
-    bottom: str = "0"
 
 
 def write_page(
@@ -130,27 +119,19 @@ def _worst_first(slices: np.ndarray, missing: np.ndarray) -> list[list[int]]:
     return sorted(np.argwhere(slices).tolist(), key=lambda pair: -missing[tuple(pair)])
 
 
-def _strip(
-    viewer: Viewer, title: str, image: np.ndarray, top: float, colours: tuple[str, ...] = GREY
-) -> Strip:
-    cuts = viewer.three_planes()
-    panels = [viewer.panel(colourise(viewer.section(image, cut), top, colours), cut) for cut in cuts]
-    return Strip(title, panels, colours, f"{top:g}")
-
-
 def _tensor_maps(viewer: Viewer, inputs: ReportInputs) -> list[Strip]:
     tensor, fa, md = inputs.maps.tensor, inputs.maps.fa, inputs.maps.md
     coloured = [viewer.panel(viewer.colour_fa(tensor, cut), cut) for cut in viewer.three_planes()]
     return [
         Strip("Colour FA", coloured),
-        replace(_strip(viewer, "FA", fa, 1), top=f"{fa_top(inputs):g}"),  # the page brightens it
-        _strip(viewer, "MD (mm²/s)", md, _scale_for(md[inputs.mask], 0.003)),
+        replace(viewer.strip("FA", fa, 1, GREY), top=fa_top(inputs)),  # the page brightens it
+        viewer.strip("MD (mm²/s)", md, _scale_for(md[inputs.mask], 0.003), GREY),
     ]
 
 
 def _error_bar_maps(viewer: Viewer, inputs: ReportInputs) -> list[Strip]:
     return [
-        _strip(viewer, title, image, top if name == "cone" else _scale_for(image[inputs.mask], top), HEAT)
+        viewer.strip(title, image, top if name == "cone" else _scale_for(image[inputs.mask], top), HEAT)
         for name, (title, top) in _ERROR_BARS.items()
         if (image := inputs.error_bars.get(name)) is not None and image.any()
     ]
@@ -166,8 +147,7 @@ def _mask_outline(viewer: Viewer, inputs: ReportInputs) -> Strip:
     b0 = np.sqrt(inputs.series.data[..., inputs.series.gradients.is_b0.argmax()].clip(0))  # shows the scalp
     top = np.percentile(b0[inputs.mask], 99)
     cuts = [*(viewer.cut(2, share) for share in (0.04, 0.25, 0.6, 0.95)), *viewer.three_planes()[1:]]
-    panels = [viewer.panel(colourise(viewer.section(b0, cut), top), cut, inputs.mask) for cut in cuts]
-    return Strip("The mask on the first b=0 volume", panels)
+    return viewer.strip("The mask on the first b=0 volume", b0, top, cuts=cuts, outlined=inputs.mask)
 
 
 def _worst_volumes(inputs: ReportInputs, assessment: Assessment) -> list[int]:
@@ -188,8 +168,7 @@ def _before_and_after(
 
     def strip(title: str, image: np.ndarray, slices: np.ndarray) -> Strip:
         marked = np.broadcast_to(np.expand_dims(slices, tuple({0, 1, 2} - {inputs.slice_axis})), image.shape)
-        panels = [viewer.panel(colourise(viewer.section(image, c), top), c, marked=marked) for c in cuts]
-        return Strip(title, panels)
+        return viewer.strip(title, image, top, cuts=cuts, marked=marked)
 
     dark = assessment.dark_slices[volume]
     strips = [
@@ -245,31 +224,29 @@ def _intensity_charts(inputs: ReportInputs) -> list[charts.Chart]:
     ]
 
 
+def _distorted_cuts(viewer: Viewer) -> list[Cut]:
+    """Show the low front of the brain, where the field is worst."""
+    return [viewer.cut(2, 0.2), viewer.cut(2, 0.5), viewer.cut(0, 0.44)]
+
+
+def _signed_strip(viewer: Viewer, title: str, image: np.ndarray, mask: np.ndarray, step: float) -> Strip:
+    top = step * max(np.ceil(np.percentile(np.abs(image[mask]), 99) / step), 1)
+    return viewer.strip(title, image * mask, top, SIGNED, -top, _distorted_cuts(viewer))
+
+
 def _field_strips(viewer: Viewer, inputs: ReportInputs) -> list[Strip]:
-    """Show the low front of the brain, where the field is worst, with the final mask as a ruler."""
-    cuts, strips = [viewer.cut(2, 0.2), viewer.cut(2, 0.5), viewer.cut(0, 0.44)], []
+    """The final mask serves as a ruler."""
+    cuts, mask, strips = _distorted_cuts(viewer), inputs.mask, []
+    field, anatomy = inputs.facts(FieldFacts), inputs.facts(AnatomicalFacts)
     if inputs.field_check is not None:
-        images = np.moveaxis(
-            np.sqrt(inputs.field_check.reshape(*inputs.mask.shape, 2, -1).clip(0)), (4, 3), (0, 1)
-        )
-        is_pair = (field := inputs.facts(FieldFacts)) and field.method == "pepolar"
-        for name, pair in zip(["b=0", "Reversed b=0"] if is_pair else ["b=0"], images, strict=False):
-            top = np.percentile(pair[1][inputs.mask], 99)
+        images = np.moveaxis(np.sqrt(inputs.field_check.reshape(*mask.shape, 2, -1).clip(0)), (4, 3), (0, 1))
+        names = ["b=0", "Reversed b=0"] if field and field.method == "pepolar" else ["b=0"]
+        for name, pair in zip(names, images, strict=False):
+            top = np.percentile(pair[1][mask], 99)
             for when, image in zip(("as acquired", "corrected"), pair, strict=True):
-                panels = [
-                    viewer.panel(colourise(viewer.section(image, cut), top), cut, inputs.mask) for cut in cuts
-                ]
-                strips.append(Strip(f"{name}, {when}", panels))
-    if inputs.fieldmap is not None and (
-        (anatomy := inputs.facts(AnatomicalFacts)) is None or anatomy.in_hertz
-    ):
-        top = max(10 * np.ceil(np.percentile(np.abs(inputs.fieldmap[inputs.mask]), 99) / 10), 10)
-        sections = (viewer.section(inputs.fieldmap * inputs.mask + top, cut) for cut in cuts)
-        panels = [
-            viewer.panel(colourise(each, 2 * top, SIGNED), cut)
-            for each, cut in zip(sections, cuts, strict=True)
-        ]
-        strips.append(Strip("Field (Hz)", panels, SIGNED, f"{top:g}", f"{-top:g}"))
+                strips.append(viewer.strip(f"{name}, {when}", image, top, cuts=cuts, outlined=mask))
+    if inputs.fieldmap is not None and (anatomy is None or anatomy.in_hertz):
+        strips.append(_signed_strip(viewer, "Field (Hz)", inputs.fieldmap, mask, 10))
     return strips
 
 
@@ -300,16 +277,11 @@ def _anatomy_strips(viewer: Viewer, inputs: ReportInputs) -> list[Strip]:
             ("FA, with the distortion put back", distorted, 0.8),
             ("FA, corrected", inputs.maps.fa, 0.8),
         ]
-    cuts = [viewer.cut(2, 0.2), viewer.cut(2, 0.5), viewer.cut(0, 0.44)]
-    strips = [
-        Strip(title, [viewer.panel(colourise(viewer.section(image, cut), top), cut, tissue) for cut in cuts])
-        for title, image, top in [*images, ("The anatomical image", anatomy, 2 * usual)]
-    ]
+    images.append(("The anatomical image", anatomy, 2 * usual))
+    strips = [viewer.strip(*each, cuts=_distorted_cuts(viewer), outlined=tissue) for each in images]
     if voxels.any():
-        mm = voxels * inputs.mask * inputs.series.grid.voxel_sizes[axis]
-        reach = max(np.ceil(np.percentile(np.abs(mm[inputs.mask]), 99)), 1)
-        panels = [viewer.panel(colourise(viewer.section(mm + reach, c), 2 * reach, SIGNED), c) for c in cuts]
-        strips.append(Strip("Displacement (mm)", panels, SIGNED, f"{reach:g}", f"{-reach:g}"))
+        mm = voxels * inputs.series.grid.voxel_sizes[axis]
+        strips.append(_signed_strip(viewer, "Displacement (mm)", mm, inputs.mask, 1))
     return strips
 
 
@@ -321,11 +293,9 @@ def _denoise_strips(viewer: Viewer, inputs: ReportInputs) -> list[Strip]:
         float(f"{1.2 * np.percentile(np.abs(each[inputs.mask]), 98):.2g}") or 1 for each in (after, removed)
     )
     return [
-        _strip(viewer, "As measured", after + removed, top),
-        _strip(viewer, "Denoised", after, top),
-        replace(
-            _strip(viewer, "Removed", removed + reach, 2 * reach), top=f"{reach:g}", bottom=f"{-reach:g}"
-        ),
+        viewer.strip("As measured", after + removed, top, GREY),
+        viewer.strip("Denoised", after, top, GREY),
+        viewer.strip("Removed", removed, reach, GREY, -reach),
     ]
 
 
@@ -351,11 +321,11 @@ def _carpet(assessment: Assessment) -> charts.Chart:
 
 def _fit_maps(viewer: Viewer, inputs: ReportInputs, assessment: Assessment) -> list[Strip]:
     directions = int((inputs.fitted & ~inputs.series.gradients.is_b0).sum())
-    strips = [_strip(viewer, "Directions kept", assessment.kept, directions, HEAT)]
+    strips = [viewer.strip("Directions kept", assessment.kept, directions, HEAT)]
     if inputs.rejected is not None and inputs.rejected.any():
-        strips.append(_strip(viewer, "Measurements rejected by the fit alone", inputs.rejected, 5, HEAT))
+        strips.append(viewer.strip("Measurements rejected by the fit alone", inputs.rejected, 5, HEAT))
     if inputs.orp is not None:
-        strips.insert(0, _strip(viewer, "Outlier rejection probability (ORP)", inputs.orp, 0.5, HEAT))
+        strips.insert(0, viewer.strip("Outlier rejection probability (ORP)", inputs.orp, 0.5, HEAT))
     return strips
 
 

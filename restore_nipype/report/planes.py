@@ -1,5 +1,6 @@
 """Sections through the head, the same way up whatever the storage order. The head's left is on the left."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from nibabel import orientations
 from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.core.spatial.grid import Grid
-from restore_nipype.report.pixels import data_url
+from restore_nipype.report.pixels import GREY, colourise, data_url
 
 _MARGIN = 0.1  # of the brain's length, to show the scalp
 _BRIGHTEST_FA = 0.8
@@ -31,11 +32,22 @@ class Panel:
     marks: str = ""  # SVG path
 
 
+@dataclass(frozen=True)
+class Strip:
+    """Sections of one image, with the colour bar that runs from ``bottom`` to ``top``."""
+
+    title: str
+    panels: list[Panel]
+    colours: tuple[str, ...] = ()
+    top: float = 1.0
+    bottom: float = 0.0
+
+
 class Viewer:
     """Cuts images of one grid along the voxel axes nearest to the head's, cropped around the brain."""
 
     def __init__(self, grid: Grid, mask: np.ndarray) -> None:
-        self._order = orientations.io_orientation(grid.affine)
+        self._mask, self._order = mask, orientations.io_orientation(grid.affine)
         self._to_world = bvec_to_world(grid.affine)
         self._sizes = grid.voxel_sizes[np.argsort(self._order[:, 0])]
         self._filled = np.nonzero(orientations.apply_orientation(mask, self._order))
@@ -75,6 +87,26 @@ class Viewer:
         """Return the width and height of a section's pixels, in hundredths of a panel's side."""
         return np.asarray(100 * np.delete(self._sizes, cut[0]) / self._side)
 
+    def size(self, cut: Cut) -> list[float]:
+        """Return a section's width and height, in the same unit."""
+        return (self.pixel_sizes(cut) * self.section(self._mask, cut).shape[::-1]).round(2).tolist()
+
+    def strip(
+        self,
+        title: str,
+        image: np.ndarray,
+        top: float,
+        colours: tuple[str, ...] = (),
+        bottom: float = 0,
+        cuts: Sequence[Cut] = (),
+        **drawn: np.ndarray,
+    ) -> Strip:
+        """Without ``colours`` it is grey, and has no colour bar. ``drawn`` is as for `panel`."""
+        cuts = cuts or self.three_planes()
+        pixels = (colourise(self.section(image, cut) - bottom, top - bottom, colours or GREY) for cut in cuts)
+        panels = [self.panel(each, cut, **drawn) for each, cut in zip(pixels, cuts, strict=True)]
+        return Strip(title, panels, colours, top, bottom)
+
     def panel(
         self,
         pixels: np.ndarray,
@@ -83,17 +115,10 @@ class Viewer:
         marked: np.ndarray | None = None,
     ) -> Panel:
         """Frame a section. ``outlined`` is a mask; ``marked`` is true throughout the slices to point at."""
-        step = self.pixel_sizes(cut)
-        width, height = (step * pixels.shape[1::-1]).round(2).tolist()
-        return Panel(
-            _NAMES[cut[0]],
-            data_url(pixels),
-            width,
-            height,
-            _SIDES[cut[0]],
-            "" if outlined is None else _outline(self.section(outlined, cut), step),
-            "" if marked is None else _arrows(self.section(marked, cut), step),
-        )
+        step, (width, height) = self.pixel_sizes(cut), self.size(cut)
+        outline = "" if outlined is None else _outline(self.section(outlined, cut), step)
+        marks = "" if marked is None else _arrows(self.section(marked, cut), step)
+        return Panel(_NAMES[cut[0]], data_url(pixels), width, height, _SIDES[cut[0]], outline, marks)
 
 
 def _outline(region: np.ndarray, step: np.ndarray) -> str:

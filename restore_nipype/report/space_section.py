@@ -1,6 +1,5 @@
 """The common space's part of the group page, and of the study's methods."""
 
-import base64
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -24,9 +23,8 @@ from restore_nipype.io.results.common_space import (
 )
 from restore_nipype.io.results.space_tables import UNREGISTERED
 from restore_nipype.report.methods import counted
-from restore_nipype.report.page import Strip
-from restore_nipype.report.pixels import GREY, HEAT, colourise
-from restore_nipype.report.planes import Viewer
+from restore_nipype.report.pixels import GREY, HEAT, colourise, data_url
+from restore_nipype.report.planes import Strip, Viewer
 from restore_nipype.report.space_pictures import label_colours
 
 _MOST_SHOWN = 60  # scans whose pictures are in the page; those of the rest are links
@@ -82,23 +80,19 @@ def space_sentences(dataset: Path, findings: Findings) -> list[str]:
 
 def _pictures(place: Place, dataset: Path, is_shown: bool) -> dict[str, str]:
     paths = {name: path for name in SCAN_SETS if (path := place.path(f"{name}.png")).exists()}
-    if is_shown:
-        return {
-            name: f"data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}"
-            for name, path in paths.items()
-        }
-    return {name: quote(os.fsencode(path.relative_to(dataset))) for name, path in paths.items()}
+    return {
+        name: data_url(path.read_bytes()) if is_shown else quote(os.fsencode(path.relative_to(dataset)))
+        for name, path in paths.items()
+    }
 
 
 def _strips(place: Place, has_atlas: bool) -> list[Strip]:
     template = read_brain(place.map("tensor"), place.map("s0"), SPACE)
     viewer, mask, maps = Viewer(template.grid, template.mask), template.mask, TensorMaps(template.tensor)
-    cuts = viewer.three_planes()
 
     def strip(title: str, image: np.ndarray, colours: tuple[str, ...] = GREY, least: float = 0.0) -> Strip:
         top = max(float(f"{np.quantile(image[mask], 0.995):.2g}"), least)
-        panels = [viewer.panel(colourise(viewer.section(image, cut), top, colours), cut) for cut in cuts]
-        return Strip(title, panels, colours, f"{top:g}")
+        return viewer.strip(title, image, top, colours)
 
     strips = [
         strip("The template's FA", maps.fa),
@@ -110,6 +104,7 @@ def _strips(place: Place, has_atlas: bool) -> list[Strip]:
     if has_atlas:
         tinted = 0.6 * colourise(template.s0, np.quantile(template.s0[mask], 0.995))
         tinted += 0.4 * label_colours(read_labels(place.path(LABELS), SPACE).data)
-        panels = [viewer.panel(viewer.section(tinted, cut).astype(np.uint8), cut) for cut in cuts]
+        pixels = tinted.astype(np.uint8)
+        panels = [viewer.panel(viewer.section(pixels, cut), cut) for cut in viewer.three_planes()]
         strips.append(Strip("The atlas' labels on the b=0 signal", panels))
     return strips

@@ -9,7 +9,7 @@ from restore_nipype.io.results.facts import VolumeFacts
 from restore_nipype.report.assessment import Assessment
 from restore_nipype.report.inputs import ReportInputs
 from restore_nipype.report.pixels import data_url
-from restore_nipype.report.planes import Viewer
+from restore_nipype.report.planes import Strip, Viewer
 from restore_nipype.report.summary import FORMAT_VERSION
 
 _GREYS = 64  # as many as the eye tells apart; more would only store noise
@@ -39,10 +39,7 @@ def every_volume(viewer: Viewer, inputs: ReportInputs, assessment: Assessment) -
     sections = [viewer.section(each.data, cut) for each in series.values() for cut in cuts]
     side = max(math.sqrt(_MOST_PIXELS / len(sections) / len(bvals)), inputs.mask.shape[inputs.slice_axis])
     tops = _tops(viewer, inputs)
-    frames = [
-        viewer.panel(np.zeros(each.shape[:2], np.uint8), cut)
-        for each, cut in zip(sections, cuts, strict=False)
-    ]
+    frames = [viewer.panel(np.zeros_like(viewer.section(inputs.mask, cut), np.uint8), cut) for cut in cuts]
     volumes = [
         {
             "caption": f"Volume {volume}{'' if volume == number else f' ({number} as acquired)'}: "
@@ -51,10 +48,7 @@ def every_volume(viewer: Viewer, inputs: ReportInputs, assessment: Assessment) -
         }
         for volume, number in enumerate(acquired_numbers(inputs))
     ]
-    return {
-        "strips": [{"title": title, "panels": frames, "colours": ()} for title in series],
-        "volumes": volumes,
-    }
+    return {"strips": [Strip(title, frames) for title in series], "volumes": volumes}
 
 
 def summary(viewer: Viewer, inputs: ReportInputs, assessment: Assessment, worst: int) -> dict[str, Any]:
@@ -62,15 +56,12 @@ def summary(viewer: Viewer, inputs: ReportInputs, assessment: Assessment, worst:
     level, across = viewer.three_planes()[0], viewer.across(inputs.slice_axis)[0]
     fa = viewer.section(inputs.maps.fa, level)
     volume = viewer.section((inputs.raw or inputs.series).data[..., worst], across)
-    frames = [
-        viewer.panel(np.zeros(each.shape, np.uint8), cut) for each, cut in ((fa, level), (volume, across))
-    ]
     side, numbers = max(_THUMBNAIL, inputs.mask.shape[inputs.slice_axis]), acquired_numbers(inputs)
     return {
         "format_version": FORMAT_VERSION,
         "fa_top": fa_top(inputs),
         "pictures": [_picture(fa, 1, side), _picture(volume, _tops(viewer, inputs)[worst], side)],
-        "sizes": [[frame.width, frame.height] for frame in frames],
+        "sizes": [viewer.size(level), viewer.size(across)],
         "worst": numbers[worst],
         "volumes": numbers,
         "lost_percent": np.round(100 * assessment.lost_by_volume).astype(int).tolist(),
