@@ -7,13 +7,11 @@ import numpy as np
 from nibabel import orientations
 
 from restore_nipype.core.simulation import Simulation
-from restore_nipype.core.simulation.field_scans import GradientEchoes
 from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.io.reading.gradient_tables import write_gradients
 from restore_nipype.io.reading.images import write_image
 from restore_nipype.io.reading.sidecar import Sidecar, write_sidecar
-from restore_nipype.io.text import write_json
 
 
 class SimulatedFiles(NamedTuple):
@@ -63,15 +61,3 @@ def write_anatomical(path: Path, image: Image) -> Path:
     """Write a simulated anatomical image, and return its path."""
     path.parent.mkdir(parents=True, exist_ok=True)
     return write_image(path, image.data, image.grid)
-
-
-def write_phase_difference(stem: Path, echoes: GradientEchoes) -> Path:
-    """Write ``<stem>_phasediff.nii`` in Siemens' units, with its sidecar and magnitude; return its path."""
-    first, second = echoes.images
-    affine = np.diag([*np.multiply(echoes.voxel_sizes, (-1, 1, 1)), 1])
-    affine[:3, 3] = -affine[:3, :3] @ (np.array(first.shape) - 1) / 2
-    grid, path = Grid(first.shape, affine), stem.with_name(f"{stem.name}_phasediff.nii")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_image(stem.with_name(f"{stem.name}_magnitude1.nii"), np.abs(first).astype(np.float32), grid)
-    write_json(path.with_suffix(".json"), {"EchoTime1": echoes.times[0], "EchoTime2": echoes.times[1]})
-    return write_image(path, np.floor(np.angle(second / first) * 4096 / np.pi).astype(np.int16), grid)

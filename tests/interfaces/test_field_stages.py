@@ -19,12 +19,27 @@ from restore_nipype.core.simulation import (
     reversed_b0,
     simulate,
 )
+from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.rigid import rigid_matrices
 from restore_nipype.interfaces import EstimateFieldmap, JoinRuns, ResampleDWI
-from restore_nipype.io.simulation import write_phase_difference, write_simulation
+from restore_nipype.io.reading.images import write_image
+from restore_nipype.io.simulation import write_simulation
+from restore_nipype.io.text import write_json
 
 SCENARIO = Scenario(shape=(40, 52, 40), gradients=protocol(6, n_b0=1), readout_time=0.025)
 MOVED = rigid_matrices(np.array([2, 0, -2, 0.03, 0, 0.04]), np.zeros(3))
+
+
+def write_phase_difference(stem, echoes):
+    """Write ``<stem>_phasediff.nii`` in Siemens' units, with its sidecar and magnitude; return its path."""
+    first, second = echoes.images
+    affine = np.diag([*np.multiply(echoes.voxel_sizes, (-1, 1, 1)), 1])
+    affine[:3, 3] = -affine[:3, :3] @ (np.array(first.shape) - 1) / 2
+    grid, path = Grid(first.shape, affine), stem.with_name(f"{stem.name}_phasediff.nii")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_image(stem.with_name(f"{stem.name}_magnitude1.nii"), np.abs(first).astype(np.float32), grid)
+    write_json(path.with_suffix(".json"), {"EchoTime1": echoes.times[0], "EchoTime2": echoes.times[1]})
+    return write_image(path, np.floor(np.angle(second / first) * 4096 / np.pi).astype(np.int16), grid)
 
 
 @pytest.fixture(autouse=True)

@@ -24,22 +24,12 @@ from restore_nipype.io.reading.sidecar import is_missing, merge_sidecars
 from restore_nipype.io.text import read_json
 
 DESCRIPTION = "dataset_description.json"
-_IMAGES, _COMPANIONS = (".nii", ".nii.gz"), (".bval", ".bvec", ".json")
+_COMPANIONS = (".bval", ".bvec", ".json")
 _SCAN_FOLDER = re.compile(r"sub-[^/]+(/ses-[^/]+)?/(?P<kind>dwi|fmap)")
-_SUFFIXES = [
-    "dwi",
-    "sbref",
-    "epi",
-    "phasediff",
-    "phase1",
-    "phase2",
-    "fieldmap",
-    "magnitude",
-    "magnitude1",
-    "magnitude2",
-]
 _ON_THE_WAY = re.compile(r"/sub-[^/]+(/ses-[^/]+)?(/dwi|/fmap)?")
-_WANTED = re.compile(rf"([^.]*_)?({'|'.join(_SUFFIXES)})({'|'.join(map(re.escape, _IMAGES + _COMPANIONS))})")
+_WANTED = re.compile(
+    r"([^.]*_)?(dwi|sbref|epi|phase(diff|[12])|fieldmap|magnitude[12]?)\.(nii|nii\.gz|bval|bvec|json)"
+)
 _NO_MAGNITUDE = (
     "this series has no magnitude image, only other parts. Add its part-mag, which is the root of the sum of "
     "the squares of part-real and part-imag."

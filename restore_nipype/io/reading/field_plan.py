@@ -10,7 +10,6 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.reading.field_files import FieldImage, echo_planar_images, gradient_echo_maps
 from restore_nipype.io.reading.field_images import EchoPlanarReference, echo_gap, echo_planar_reference
-from restore_nipype.io.reading.protocol import AXES
 from restore_nipype.io.reading.sidecar import JoinedRun, Sidecar
 
 _NOMINAL_READOUT = 0.05  # s; about the usual
@@ -156,7 +155,7 @@ def _reference(image: FieldImage, settings: dict[str, Any], series: np.ndarray) 
         axis = int(np.abs(along).argmax())
         sidecar = replace(sidecar, phase_axis=axis, polarity=int(np.sign(along[axis])))
     elif given != "auto":
-        sidecar = replace(sidecar, phase_axis=AXES.index(given[0]), polarity=-1 if "-" in given else 1)
+        sidecar = sidecar.encoded(given)
     if not sidecar.polarity:
         raise InputError(
             f"{reference.path}: the polarity of its phase encoding is not known. Add PhaseEncodingDirection "

@@ -14,9 +14,8 @@ from restore_nipype.core.acquisition.slice_timing import (
 )
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.io.reading.series import Series
-from restore_nipype.io.reading.sidecar import JoinedRun, Sidecar, fits_multiband
+from restore_nipype.io.reading.sidecar import AXES, JoinedRun, Sidecar, fits_multiband
 
-AXES = "ijk"
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
 _THICKER = 1.1  # times the next size: such voxels are long across the slices
 _ROUGHER = 2.0  # times the last axis' flicker; in a still head, the midline's tracts give up to 1.6
@@ -50,8 +49,7 @@ def described_runs(settings: dict[str, Any], sidecar: Sidecar, name: str, n_volu
     for number, run in enumerate(runs):
         own = run.sidecar
         if directions:
-            direction = directions[number % len(directions)]
-            own = replace(own, phase_axis=AXES.index(direction[0]), polarity=-1 if "-" in direction else 1)
+            own = own.encoded(directions[number % len(directions)])
         elif axis not in (None, own.phase_axis):
             own = replace(own, phase_axis=axis, polarity=0)
         if seconds := settings.get("total_readout_time"):

@@ -6,7 +6,7 @@ warning rather than stopping the run.
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,7 +21,7 @@ from restore_nipype.io.reading.readout import positive, readout_time
 from restore_nipype.io.text import read_json, write_json
 
 MAX_SIDECAR_BYTES = 2**24  # room for a dump of every DICOM header
-_AXES = "ijk"
+AXES = "ijk"
 _DIRECTION = re.compile(r"[+-]?([ijkxyz])[+-]?")  # early BIDS and FSL write x, y and z
 _LONGEST_VOLUME = 60.0  # s; slice times beyond it are in milliseconds
 # What later stages check against, and so what a stage's own sidecar repeats as it stands.
@@ -51,6 +51,11 @@ class Sidecar:
     echo_time: float = 0.0  # s; 0 if unknown
     runs: tuple["JoinedRun", ...] = ()  # of a series that JoinRuns made; the other fields are the first's
     passed_on: dict[str, Any] = field(default_factory=dict)
+
+    def encoded(self, direction: str) -> "Sidecar":
+        """Return the sidecar with another phase encoding, such as ``j-``."""
+        axis, polarity = _direction(direction)
+        return replace(self, phase_axis=axis, polarity=polarity)
 
     def of_volumes(self, volumes: np.ndarray) -> "Sidecar":
         """Return the sidecar for the series of only these volumes, which are in order."""
@@ -107,24 +112,36 @@ def known_keys(content: dict[str, Any]) -> dict[str, Any]:
 def parse_sidecar(path: Path, content: dict[str, Any], grid: Grid) -> Sidecar:
     """``path`` is the file that warnings name."""
     content = known_keys(content)
-    keys = _Keys(path, content)
-    slice_axis = keys.axis("SliceEncodingDirection")
-    slice_axis, times = keys.slice_times(
-        grid.header.dim_info[2] if slice_axis is None else slice_axis, grid.shape
-    )
+
+    def usable(key: str, parse: Callable[..., Any], *context: Any) -> Any:
+        try:
+            return parse(content[key], *context) if key in content else None
+        except InputError as cause:
+            cure = "Correct it, or describe the scan with the acquisition settings."
+            warn(f"{path}: {key} {cause}, so it is not used. {cure}", "input")
+        return None
+
+    named, order = usable("SliceEncodingDirection", _direction) or (grid.header.dim_info[2], 1)
+    slice_axis, times = usable("SliceTiming", _slice_times, named, order, grid.shape) or (named, None)
+    if named is None and slice_axis in (0, 1):
+        warn(
+            f"{path}: the length of SliceTiming fits only axis {AXES[slice_axis]}, so the slices are taken "
+            "to lie along it. Add SliceEncodingDirection to say where they lie.",
+            "input",
+        )
     counts = grid.shape if slice_axis is None else [grid.shape[slice_axis]]
     # Slice times say which slices are simultaneous, even where the last group is not full.
-    multiband = keys.multiband(counts if times is None else [])
-    phase_axis = keys.phase_axis(slice_axis)
-    direction = encoding_keys(content).get("PhaseEncodingDirection", "")
-    is_signed = phase_axis is not None and direction[:1] == _AXES[phase_axis]
+    multiband = usable("MultibandAccelerationFactor", _multiband, counts if times is None else [])
+    phase_axis, polarity = usable("PhaseEncodingDirection", _direction, slice_axis) or (None, 0)
+    if not polarity:
+        phase_axis, _ = usable("PhaseEncodingAxis", _direction, slice_axis) or (None, 0)
     thickness, spacing = (positive(content, key) for key in ("SliceThickness", "SpacingBetweenSlices"))
     return Sidecar(
         phase_axis,
         slice_axis,
         times,
         multiband,
-        is_signed * (-1 if "-" in direction else 1),
+        polarity,
         *readout_time(content, 0 if phase_axis is None else grid.shape[phase_axis]),
         thickness / spacing if 0 < thickness < spacing else 1.0,
         spacing,
@@ -173,13 +190,11 @@ def encoding_keys(content: dict[str, Any]) -> dict[str, Any]:
     """Return what a later susceptibility correction needs of a sidecar, where it is valid, as BIDS has it."""
     keys: dict[str, Any] = {}
     for key in ("PhaseEncodingDirection", "PhaseEncodingAxis"):
-        if match := _DIRECTION.fullmatch(str(content.get(key)).strip().lower()):
-            keys[key] = _AXES[(_AXES + "xyz").index(match[1]) % 3] + "-" * ("-" in match[0])
-    for key in ("TotalReadoutTime", "EffectiveEchoSpacing"):
-        with suppress(TypeError, ValueError, OverflowError):
-            if 0 < (seconds := float(content.get(key, 0))) < math.inf:
-                keys[key] = seconds
-    return keys
+        with suppress(InputError):
+            axis, polarity = _direction(content.get(key))
+            keys[key] = AXES[axis] + "-" * (polarity < 0)
+    times = {key: positive(content, key) for key in ("TotalReadoutTime", "EffectiveEchoSpacing")}
+    return keys | {key: seconds for key, seconds in times.items() if seconds}
 
 
 def write_sidecar(path: Path, sidecar: Sidecar, **more: Any) -> Path:
@@ -187,13 +202,13 @@ def write_sidecar(path: Path, sidecar: Sidecar, **more: Any) -> Path:
 
 
 def _as_keys(sidecar: Sidecar) -> dict[str, Any]:
-    axis = None if sidecar.phase_axis is None else _AXES[sidecar.phase_axis]
+    axis = None if sidecar.phase_axis is None else AXES[sidecar.phase_axis]
     has_gaps = sidecar.slice_width < 1
     content = {
         "PhaseEncodingAxis": axis,
         "PhaseEncodingDirection": f"{axis}{'-' * (sidecar.polarity < 0)}" if sidecar.polarity else None,
         f"{'Estimated' * sidecar.is_readout_estimated}TotalReadoutTime": sidecar.readout_time or None,
-        "SliceEncodingDirection": None if sidecar.slice_axis is None else _AXES[sidecar.slice_axis],
+        "SliceEncodingDirection": None if sidecar.slice_axis is None else AXES[sidecar.slice_axis],
         "SliceTiming": None if sidecar.slice_times is None else sidecar.slice_times.tolist(),
         "MultibandAccelerationFactor": sidecar.multiband,
         "SliceThickness": sidecar.slice_width * sidecar.slice_spacing if has_gaps else None,
@@ -214,92 +229,43 @@ def _as_keys(sidecar: Sidecar) -> dict[str, Any]:
     return {key: value for key, value in content.items() if value is not None}
 
 
-class _Keys:
-    """A sidecar's keys, each read as None where it is absent or unusable."""
+def _direction(value: Any, slice_axis: int | None = None) -> tuple[int, int]:
+    """Return an axis, which must not be that of the slices, and 1 or -1."""
+    if not (match := _DIRECTION.fullmatch(str(value).strip().lower())):
+        raise InputError(f"is {value!r:.40}, not i, j or k with an optional minus")
+    if (axis := (AXES + "xyz").index(match[1]) % 3) == slice_axis:
+        raise InputError("lies along the slice axis (was the image reoriented?)")
+    return axis, -1 if "-" in match[0] else 1
 
-    def __init__(self, path: Path, content: dict[str, Any]) -> None:
-        self._path = path
-        self._content = content
 
-    def axis(self, key: str) -> int | None:
-        if key not in self._content:
-            return None
-        if match := _DIRECTION.fullmatch(str(self._content[key]).strip().lower()):
-            return (_AXES + "xyz").index(match[1]) % 3
-        self._set_aside(key, f"is {self._content[key]!r:.40}, not i, j or k with an optional minus")
-        return None
+def _slice_times(value: Any, axis: int | None, order: int, shape: tuple[int, ...]) -> tuple[int, np.ndarray]:
+    """Return the slice axis and the times. Unnamed, it is k, unless their number fits only one other."""
+    times = _numbers(value)[::order]
+    if axis is None:
+        axis = shape.index(len(times)) if shape.count(len(times)) == 1 else 2
+    if len(times) != shape[axis]:
+        slices = f"{shape[axis]} slices along {AXES[axis]}"
+        raise InputError(f"has {len(times)} entries, but the image has {slices}")
+    if len(times) > 1 and np.ptp(times) == 0:
+        raise InputError("gives every slice the same time")
+    if times.max() > _LONGEST_VOLUME * 1000:
+        raise InputError(f"reaches {times.max():g}, too long for seconds or milliseconds")
+    return axis, times / 1000 if times.max() > _LONGEST_VOLUME else times
 
-    def phase_axis(self, slice_axis: int | None) -> int | None:
-        for key in ("PhaseEncodingDirection", "PhaseEncodingAxis"):
-            axis = self.axis(key)
-            if axis is not None and axis == slice_axis:
-                self._set_aside(key, "lies along the slice axis (was the image reoriented?)")
-            elif axis is not None:
-                return axis
-        return None
 
-    def slice_times(self, axis: int | None, shape: tuple[int, ...]) -> tuple[int | None, np.ndarray | None]:
-        """Return the slice axis, which the number of times may reveal, and the times."""
-        times = self._numbers("SliceTiming")
-        if times is None:
-            return axis, None
-        timed_axis = self._axis_with(len(times), shape) if axis is None else axis
-        if len(times) != shape[timed_axis]:
-            slices = f"{shape[timed_axis]} slices along {_AXES[timed_axis]}"
-            self._set_aside("SliceTiming", f"has {len(times)} entries, but the image has {slices}")
-            return axis, None
-        if len(times) > 1 and np.ptp(times) == 0:
-            self._set_aside("SliceTiming", "gives every slice the same time")
-            return axis, None
-        if times.max() > _LONGEST_VOLUME * 1000:
-            self._set_aside("SliceTiming", f"reaches {times.max():g}, too long for seconds or milliseconds")
-            return axis, None
-        if "-" in str(self._content.get("SliceEncodingDirection")):
-            times = times[::-1]
-        return timed_axis, times / 1000 if times.max() > _LONGEST_VOLUME else times
+def _multiband(value: Any, slice_counts: Sequence[int]) -> int:
+    """Return the factor, which must fit one of the numbers of slices that the image may have."""
+    factor, *others = _numbers(value)
+    if others or factor < 1 or not factor.is_integer():
+        raise InputError("is not a whole number of at least 1")
+    if slice_counts and not any(fits_multiband(int(factor), count) for count in slice_counts):
+        slices = " or ".join(map(str, dict.fromkeys(slice_counts)))
+        raise InputError(f"is {factor:g}, which does not divide {slices} slices into groups")
+    return int(factor)
 
-    def _axis_with(self, n_slices: int, shape: tuple[int, ...]) -> int:
-        """Return k, unless only one other axis has as many slices as there are times."""
-        if shape[2] == n_slices or shape.count(n_slices) != 1:
-            return 2
-        axis = shape.index(n_slices)
-        warn(
-            f"{self._path}: SliceTiming has {n_slices} entries, which fits only axis {_AXES[axis]}, so the "
-            "slices are taken to lie along it. Add SliceEncodingDirection to say where they lie.",
-            "input",
-        )
-        return axis
 
-    def multiband(self, slice_counts: Sequence[int]) -> int | None:
-        """Return the factor, which must fit one of the numbers of slices that the image may have."""
-        key = "MultibandAccelerationFactor"
-        factor = self._numbers(key)
-        if factor is None:
-            return None
-        if len(factor) != 1 or factor[0] < 1 or not factor[0].is_integer():
-            self._set_aside(key, "is not a whole number of at least 1")
-            return None
-        if slice_counts and not any(fits_multiband(int(factor[0]), count) for count in slice_counts):
-            slices = " or ".join(map(str, dict.fromkeys(slice_counts)))
-            self._set_aside(key, f"is {factor[0]:g}, which does not divide {slices} slices into groups")
-            return None
-        return int(factor[0])
-
-    def _numbers(self, key: str) -> np.ndarray | None:
-        if key not in self._content:
-            return None
-        try:
-            numbers = np.array(self._content[key], float).ravel()
-        except (TypeError, ValueError, OverflowError):
-            numbers = np.array([np.nan])
-        if numbers.size and np.isfinite(numbers).all() and numbers.min() >= 0:
+def _numbers(value: Any) -> np.ndarray:
+    with suppress(TypeError, ValueError, OverflowError):
+        if np.isfinite(numbers := np.array(value, float).ravel()).all() and numbers.min() >= 0:
             return numbers
-        self._set_aside(key, "holds something other than numbers of zero or more")
-        return None
-
-    def _set_aside(self, key: str, cause: str) -> None:
-        warn(
-            f"{self._path}: {key} {cause}, so it is not used. Correct it, or describe the scan with the "
-            "acquisition settings.",
-            "input",
-        )
+    raise InputError("holds something other than numbers of zero or more")
