@@ -6,11 +6,10 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject
 
 from restore_nipype.core.fit.options import Status
-from restore_nipype.core.fitting import Noise
 from restore_nipype.core.models.registry import MODELS
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageOutputs
 from restore_nipype.interfaces.framework.voxelwise import ErrorScaleInputs
-from restore_nipype.interfaces.model_fits import add_ports, refits
+from restore_nipype.interfaces.model_fits import add_ports, noise_of, refits
 from restore_nipype.io.reading.images import read_on_grid
 from restore_nipype.io.results.records import StageRecord, read_record
 
@@ -46,13 +45,10 @@ class FitDenoised(Stage):
 
     def _execute(self, folder: Path) -> Facts:
         inputs, series = self.inputs, self._read_series()
-        sigma = series.sigma()
-        scale = series.error_scale()
-        noise = Noise(sigma, scale, series.grid.voxel_sizes, series.to_acquired().ratios)
         records = [read_record(path) for path in inputs.in_records]
         first = read_on_grid(inputs.in_status, series.grid)
         maps: dict[str, np.ndarray] = {}
-        for _, images in refits(records, series.measurements(), noise, first, inputs.num_threads):
+        for _, images in refits(records, series.measurements(), noise_of(series), first, inputs.num_threads):
             maps |= images
         for name, image in maps.items():
             self._write(folder, name, image, series.grid)

@@ -1,7 +1,6 @@
 """The branch that writes the series and its maps on a second grid: the anatomy's, or of other voxels."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,12 +10,9 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 from restore_nipype.core.errors import DataWarning, warn
 from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.fitting import EMPTY, Noise
+from restore_nipype.core.motion.carrying import Carrier, Volumes
 from restore_nipype.core.motion.other_grid import GridResampler
-from restore_nipype.core.motion.resampling import ResampledVolume
-from restore_nipype.core.parallel import thread_stream
-from restore_nipype.core.spatial.frames import bvec_to_world, nearest_orthogonal
-from restore_nipype.core.spatial.grid import Grid, Image
-from restore_nipype.core.spatial.resample import Kind, resample
+from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.transform import Affine
 from restore_nipype.interfaces.export_metrics import write_exports
 from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
@@ -27,7 +23,7 @@ from restore_nipype.interfaces.resample_dwi import ResampleInputs
 from restore_nipype.io.reading.images import read_mask, read_on_grid
 from restore_nipype.io.reading.manifest import NEEDED_PARTS, add_parts
 from restore_nipype.io.reading.nifti import open_image
-from restore_nipype.io.reading.series import PARTS, read_series, write_series
+from restore_nipype.io.reading.series import PARTS, Series, read_series, write_series
 from restore_nipype.io.results.facts import AnatomicalFacts, find_facts
 from restore_nipype.io.results.motion_tables import read_findings
 from restore_nipype.io.results.other_grid import other_grid, read_anatomical_transform
@@ -128,84 +124,53 @@ class FitOnGrid(MotionStage):
                 return {}
             space, to_scan = anatomy.contrast, read_anatomical_transform(path, grid, own)
 
-        def carried(image: np.ndarray, kind: Kind = "linear") -> np.ndarray:
-            return np.asfortranarray(resample(Image(image, own), to_scan, grid, kind).data)
-
-        points = own.indices(to_scan(grid.points()))
-        nearest = np.ravel_multi_index(tuple(np.rint(points).astype(int).T), own.shape, mode="clip")
-        in_view, nearest = own.contains(points).reshape(grid.shape), nearest.reshape(grid.shape)
-        del points
-
-        def at_nearest(image: np.ndarray) -> np.ndarray:
-            return np.asfortranarray(image.take(nearest) * in_view)
-
-        own_mask = read_mask(inputs.in_fitted_mask, own)
-        rejected = fitted.outliers()
+        carrier, rejected = Carrier(own, grid, to_scan), fitted.outliers()
         assert rejected is not None
-        mask = (carried(own_mask * np.float32(1)) >= 0.5) & at_nearest(own_mask)
-        from_acquired = self._optional("in_resampled") == inputs.in_fitted
-        if from_acquired:
-            resampler = self._of_acquired(mask, to_scan.matrix @ grid.affine)
-        else:
-            own_weights = fitted.weights()
-
-            def resampler(volume: int) -> ResampledVolume:
-                weights = np.ones(own.shape, np.float32) if own_weights is None else own_weights[..., volume]
-                values = np.maximum(carried(fitted.data[..., volume], "cubic"), 0)
-                return ResampledVolume(values, at_nearest(weights), np.zeros(grid.shape, bool))
-
-        shape = (*grid.shape, len(fitted.gradients))
-        data, weights, outliers = (np.empty(shape, kind, "F") for kind in (np.float32, np.float32, bool))
-        for volume, seen in enumerate(thread_stream(resampler, range(shape[3]), inputs.num_threads)):
-            outliers[..., volume] = seen.replaced | at_nearest(rejected[..., volume])
-            data[..., volume], weights[..., volume] = seen.data, seen.weights * ~outliers[..., volume]
-
-        scale = np.ones(grid.shape, np.float32)
-        if from_acquired:  # as in ResampleDWI, what interpolation takes off the noise it adds as blur
-            scale = np.maximum(weights.sum(3) / np.maximum(np.count_nonzero(weights, 3), 1), 1)
+        mask = carrier.mask(read_mask(inputs.in_fitted_mask, own))
+        if from_acquired := self._optional("in_resampled") == inputs.in_fitted:
+            volumes = self._of_acquired(mask, to_scan.matrix @ grid.affine)
             before = self._optional("in_error_scale")
             fitted = replace(fitted, parts={"error_scale": Path(before)} if before else {})
-        if (earlier := fitted.error_scale()) is not None:
-            maps = [at_nearest(each) for each in np.moveaxis(earlier.reshape(*own.shape, -1), 3, 0)]
-            maps = [scale * np.where(in_view, each, 1) for each in maps]
-            scale = np.stack(maps, 3) if earlier.ndim == 4 else maps[0]
-
-        turn = bvec_to_world(grid.affine).T @ nearest_orthogonal(to_scan.matrix[:3, :3]).T
-        bvecs = fitted.gradients.bvecs @ (turn @ bvec_to_world(own.affine)).T
-        series = replace(fitted, data=data, grid=grid, gradients=fitted.gradients.with_bvecs(bvecs), parts={})
+        else:
+            volumes = carrier.volumes_of(fitted.data, fitted.weights())
+        data, weights, outliers = carrier.series(volumes, rejected, inputs.num_threads)
+        scale = carrier.error_scale(fitted.error_scale(), weights if from_acquired else None)
+        gradients = fitted.gradients.with_bvecs(carrier.bvecs(fitted.gradients.bvecs))
         sigma, status, orp = (
-            at_nearest(read_on_grid(path, own)) for path in (inputs.in_sigma, inputs.in_status, inputs.in_orp)
+            carrier.nearest(read_on_grid(path, own))
+            for path in (inputs.in_sigma, inputs.in_status, inputs.in_orp)
         )
-        images = {"mask": mask, "weights": weights, "outliers": outliers, "sigma": sigma * mask}
-        images |= {"error_scale": scale.astype(np.float32), "orp": orp * mask}
-        to_acquired = np.linalg.inv(fitted.to_acquired().target.affine)
-        spacing = np.linalg.norm((to_acquired @ to_scan.matrix @ grid.affine)[:3, :3], axis=0)
-        for name, path in zip(("dwi", "bval", "bvec"), write_series(folder, series), strict=True):
-            self._output(f"grid_{name}_file", path)
-        gradients, is_fitted = series.gradients, mask & (status.astype(np.uint16) & EMPTY == 0)
+        images = {"mask": mask, "weights": weights, "outliers": outliers, "error_scale": scale}
+        images |= {"sigma": sigma * mask, "orp": orp * mask}
+        is_fitted = mask & (status.astype(np.uint16) & EMPTY == 0)
         scan = Measurements(data, gradients, np.arange(len(gradients)), is_fitted, weights)
-        noise = Noise(images["sigma"], images["error_scale"], grid.voxel_sizes, spacing.tolist())
+        noise = Noise(images["sigma"], scale, grid.voxel_sizes, carrier.spacing(fitted.to_acquired().target))
         for model, found in refits(records, scan, noise, status, inputs.num_threads):
             images |= found | model.derived_images(found[model.prefix + model.estimates[0].name])
+        series = replace(fitted, data=data, grid=grid, gradients=gradients, parts={})
+        self._write_all(folder, series, images, records)
+        sizes = grid.voxel_sizes.round(4).tolist()
+        return {"grid_space": space, "from_acquired": from_acquired, "voxel_sizes": sizes}
+
+    def _write_all(
+        self, folder: Path, series: Series, images: dict[str, np.ndarray], records: list[StageRecord]
+    ) -> None:
+        for name, path in zip(("dwi", "bval", "bvec"), write_series(folder, series), strict=True):
+            self._output(f"grid_{name}_file", path)
         for name, image in images.items():
             if f"{name}_file" in ON_OTHER_GRID:
-                self._write(folder, f"grid_{name}", image, grid)
+                self._write(folder, f"grid_{name}", image, series.grid)
         needed = {name: self._results[f"grid_{name}_file"] for name in NEEDED_PARTS}
         add_parts(Path(self._results["grid_dwi_file"]), needed)
         write_exports(
             lambda name, extension: self._new_output(folder, f"grid_{name}", extension),
             images,
-            grid,
+            series.grid,
             [tool for record in records for tool in record.settings.get("tensor_formats", ())],
-            (gradients.bvals, gradients.bvecs),
+            (series.gradients.bvals, series.gradients.bvecs),
         )
-        return {
-            "grid_space": space,
-            "from_acquired": from_acquired,
-            "voxel_sizes": grid.voxel_sizes.round(4).tolist(),
-        }
 
-    def _of_acquired(self, mask: np.ndarray, to_world: np.ndarray) -> Callable[[int], ResampledVolume]:
+    def _of_acquired(self, mask: np.ndarray, to_world: np.ndarray) -> Volumes:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # ResampleDWI has given them
             work = self._read_motion_data()
         scan, path = work.scan, self._optional("in_slices")

@@ -11,6 +11,7 @@ from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.fitting import Noise, refit_series
 from restore_nipype.core.models.model import Map, Model
 from restore_nipype.core.models.registry import MODELS
+from restore_nipype.io.reading.series import Series
 from restore_nipype.io.results.records import StageRecord
 
 _FRAMES = {
@@ -27,6 +28,10 @@ def add_ports(spec: Any, maps: Mapping[str, Map]) -> None:
         notes = [image.units, components, "" if kind == "scalar" else _FRAMES[frame]]
         text = "; ".join(filter(None, [image.description, *notes]))
         spec.add_class_trait(f"{key}_file", File(exists=True, desc=text))
+
+
+def noise_of(series: Series) -> Noise:
+    return Noise(series.sigma(), series.error_scale(), series.grid.voxel_sizes, series.to_acquired().ratios)
 
 
 def options_of(model: Model, settings: Mapping[str, Any]) -> Any:

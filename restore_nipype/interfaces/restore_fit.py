@@ -9,7 +9,7 @@ from nipype.interfaces.base import File, traits
 from restore_nipype.core.cpus import release_free_memory
 from restore_nipype.core.fit import options
 from restore_nipype.core.fit.options import Status, is_auto
-from restore_nipype.core.fitting import Noise, fit_series
+from restore_nipype.core.fitting import fit_series
 from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.interfaces.framework.base import Facts, Stage, StageOutputs
 from restore_nipype.interfaces.framework.voxelwise import (
@@ -18,7 +18,7 @@ from restore_nipype.interfaces.framework.voxelwise import (
     RejectionInputs,
     outlier_share,
 )
-from restore_nipype.interfaces.model_fits import add_ports, options_of
+from restore_nipype.interfaces.model_fits import add_ports, noise_of, options_of
 from restore_nipype.io.results.records import StageRecord
 from restore_nipype.report.methods import listed
 
@@ -118,10 +118,7 @@ class RestoreFit(Stage):
         release_free_memory()
         chosen = options_of(TENSOR, self._settings())
         series = self._read_series()
-        scan = series.measurements()
-        sigma = series.sigma()
-        scale = series.error_scale()
-        noise = Noise(sigma, scale, series.grid.voxel_sizes, series.to_acquired().ratios)
+        scan, noise = series.measurements(), noise_of(series)
         fit = fit_series(TENSOR, chosen, scan, noise, self.inputs.num_threads)
         rejected_share = outlier_share(fit.outliers, scan.mask) * len(scan.volumes) / len(fit.fitted_volumes)
         scan = replace(scan, weights=None)  # to make room
