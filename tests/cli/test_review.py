@@ -98,7 +98,7 @@ def test_a_study_that_cannot_be_repeated_says_which_part(cli, bids, out, tmp_pat
 
 def test_a_bad_review_is_refused_and_nothing_is_lost(bids, out, contents, tmp_path):
     before, review = contents(out / "sub-02"), tmp_path / "review.tsv"
-    review.write_text("scan\nsub-01_ses-bb\n")
+    review.write_text("scan\tdecision\nsub-01_ses-bb\texclude\n")
     for level in ("participant", "group"):
         done = bids(level, "--review", review)
         assert (done.status, "Did you mean sub-01_ses-b?" in done.err) == (2, True)
