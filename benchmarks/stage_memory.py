@@ -21,8 +21,10 @@ from nipype import logging
 
 from restore_nipype.io.reading.scan_files import find_run_files, scan_files
 from restore_nipype.io.results.result_set import ResultSet
-from restore_nipype.workflows.graph import ScanJob, execution_config, study_graph
+from restore_nipype.workflows.execution import Execution
+from restore_nipype.workflows.logs import Log
 from restore_nipype.workflows.nodes import joined_shape
+from restore_nipype.workflows.study import ScanJob
 from restore_nipype.workflows.templates import load_template
 
 THREADS = 2
@@ -40,13 +42,8 @@ def main(dwi, template="default"):
     too_low = False
     with tempfile.TemporaryDirectory() as folder:
         scan = ScanJob(scan_files([find_run_files(dwi)]), ResultSet(Path(folder), "scan"))
-        graph = study_graph(
-            [scan],
-            load_template(template),
-            Path(folder),
-            execution_config(1),
-            num_threads=THREADS,
-            overwrite=False,
+        graph = Execution(Path(folder), THREADS, Log(None)).graph(
+            [scan.workflow(load_template(template), THREADS)]
         )
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
             for node in nx.topological_sort(graph):

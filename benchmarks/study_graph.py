@@ -15,7 +15,9 @@ from restore_nipype.core.simulation import Scenario, simulate
 from restore_nipype.io.reading.scan_files import find_run_files, scan_files
 from restore_nipype.io.results.result_set import ResultSet
 from restore_nipype.io.simulation import write_simulation
-from restore_nipype.workflows.graph import ScanJob, execution_config, study_graph
+from restore_nipype.workflows.execution import Execution
+from restore_nipype.workflows.logs import Log
+from restore_nipype.workflows.study import ScanJob
 from restore_nipype.workflows.templates import load_template
 
 
@@ -24,9 +26,8 @@ def build_seconds(n_scans, dwi):
     scans = [
         ScanJob(scan_files([find_run_files(dwi)]), ResultSet(dwi.parent, f"sub-{n}")) for n in range(n_scans)
     ]
-    graph = study_graph(
-        scans, load_template("default"), dwi.parent, execution_config(1), num_threads=1, overwrite=False
-    )
+    template = load_template("default")
+    graph = Execution(dwi.parent, 1, Log(None)).graph([scan.workflow(template, 1) for scan in scans])
     seconds = time.process_time() - start
     print(f"{n_scans:5} scans, {len(graph):6} nodes: {seconds:5.1f} s of CPU")
     return seconds

@@ -1,8 +1,9 @@
 """What the commands that process scans share."""
 
 import os
+import time
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from restore_nipype.cli.display import Display
@@ -14,10 +15,10 @@ from restore_nipype.io.files import naming
 from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.products import PRODUCTS
 from restore_nipype.report.qc import read_qc
-from restore_nipype.workflows.graph import ScanJob
+from restore_nipype.workflows.execution import Execution
 from restore_nipype.workflows.logs import Log
 from restore_nipype.workflows.plugins import LOCAL_PLUGINS
-from restore_nipype.workflows.study import Execution, Outcome, check_execution, recipe_for, run_study
+from restore_nipype.workflows.study import Outcome, ScanJob, run_study
 from restore_nipype.workflows.templates import Template, load_template, parse_assignment
 
 
@@ -30,51 +31,57 @@ def template_from(options: Namespace) -> Template:
     return template.with_own_stages(load_own_stages(options.own_stages) if options.own_stages else ())
 
 
-def execution_from(options: Namespace, *, skip_finished: bool = True) -> Execution:
+def execution_from(options: Namespace, log: Path | None = None) -> Execution:
+    limit = {"memory_gb": options.memory_gb} if getattr(options, "memory_gb", None) else {}
     execution = Execution(
         output_dir=options.output_dir,
         nprocs=options.nprocs or (available_threads() if options.plugin in (None, *LOCAL_PLUGINS) else 1),
+        log=Log(None if options.verbose else log),
         work_dir=options.work_dir,
         plugin=options.plugin,
-        plugin_args=options.plugin_args,
+        plugin_args=limit | options.plugin_args,
         overwrite=options.overwrite,
-        skip_finished=skip_finished,
     )
-    check_execution(execution)
-    for folder in (options.output_dir, options.work_dir):
-        if folder:
-            check_writable(folder)
+    execution.check()
     return execution
 
 
-def check_writable(folder: Path) -> None:
-    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
-    if not existing.is_dir():
-        raise InputError(f"{existing}: this is not a folder. Give a folder to write into.")
-    if not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"{existing}: this folder is read-only. Give one that you may write into.")
+def study_log(options: Namespace) -> Path:
+    return Path(options.output_dir, "logs", f"nipype_{time.strftime('%Y%m%d-%H%M%S')}_{os.getpid()}.log")
+
+
+def show_summary(outputs: Mapping[str, str], display: Display) -> None:
+    for label, field in {
+        "Table:": "qc",
+        "Report:": "report",
+        "Methods:": "methods",
+        "Regions:": "regions",
+    }.items():
+        if path := outputs.get(f"{field}_file"):
+            display.say(f"{label:9}{path}")
 
 
 def process(
-    scans: Sequence[ScanJob], template: Template, execution: Execution, log: Path | None, display: Display
+    scans: Sequence[ScanJob], template: Template, execution: Execution, display: Display
 ) -> list[Outcome]:
     if will_compile(template.settings):
         display.before_first_stage("This first run also compiles the numerical code, for up to a minute.")
     with compiling_ahead(template.settings, execution), display:
-        return run_study(scans, template, execution, display, Log(log))
+        return run_study(scans, template, execution, display)
 
 
-def process_one(scan: ScanJob, template: Template, execution: Execution, options: Namespace) -> Outcome:
+def process_one(scan: ScanJob, template: Template, options: Namespace) -> Outcome:
     """Run a scan and say where its results are. Bad input raises, and leaves nothing behind."""
-    scan.results.finished(recipe_for(scan, template), execution.overwrite)
-    display = Display(1, quiet=options.quiet, verbose=options.verbose)
-    log = None if options.verbose else scan.results.path("nipype.log")
-    with display.telling_what_is_set_aside(Derivatives(scan.results.folder)):
-        (outcome,) = process([scan], template, execution, log, display)
+    execution, display = execution_from(options, scan.results.path("nipype.log")), Display(options)
+    scan.results.finished(scan.recipe(template), execution.overwrite)
+    with display.telling_what_is_set_aside(Derivatives.holding(scan.results.folder)):
+        (outcome,) = process([scan], template, execution, display)
     if outcome.is_bad_input:
         raise InputError(outcome.error)
     if outcome.error:
-        display.error(outcome.error + (f"\nThe details are in {log}" if log else ""))
+        display.error(
+            outcome.error + (f"\nThe details are in {execution.log.path}" if execution.log.path else "")
+        )
         return outcome
     if outcome.was_finished:
         display.say("These results were already made from the same inputs and settings.")

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import TracebackType
@@ -13,18 +14,18 @@ from rich.text import Text
 from restore_nipype.cli.interrupts import stop_if_interrupted
 from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.store import set_aside_notice
-from restore_nipype.workflows.study import Outcome
+from restore_nipype.workflows.study import Outcome, ScanListener
 
 
-class Display:
+class Display(ScanListener):
     """One scan is shown stage by stage, and several scan by scan."""
 
-    def __init__(self, n_scans: int, *, quiet: bool, verbose: bool) -> None:
-        self._n_scans, self._n_ended = n_scans, 0
-        self._out = Console(quiet=quiet, soft_wrap=True)
+    def __init__(self, options: Namespace) -> None:
+        self.n_scans, self._n_ended = 1, 0
+        self._out = Console(quiet=options.quiet, soft_wrap=True)
         self._errors = Console(stderr=True, soft_wrap=True)
         self._status = Status("", console=self._out, refresh_per_second=4)
-        self._is_animated = self._out.is_terminal and not (quiet or verbose)
+        self._is_animated = self._out.is_terminal and not (options.quiet or options.verbose)
         self._running: dict[str, tuple[str, float]] = {}
         self._notice = ""
 
@@ -37,6 +38,7 @@ class Display:
         self._status.stop()
 
     def say(self, message: str, style: str = "") -> None:
+        stop_if_interrupted()
         self._out.print(_plain(message, style, sys.stdout.encoding))
 
     def warn(self, message: str) -> None:
@@ -55,9 +57,6 @@ class Display:
             for path in sorted(dataset.set_aside() - before):
                 self.warn(set_aside_notice(path))
 
-    def waiting(self, scan: str) -> None:
-        self.say(f"Waiting for another run that is working on {scan}.")
-
     def before_first_stage(self, notice: str) -> None:
         """Say this only if anything has to be computed."""
         self._notice = notice
@@ -72,22 +71,22 @@ class Display:
 
     def stage_ended(self, scan: str, label: str, was_cached: bool) -> None:
         _, start = self._running.pop(scan, (label, time.monotonic()))
-        if self._n_scans == 1:
+        if self.n_scans == 1:
             self.say(f"{label:30}{'reused' if was_cached else f'{time.monotonic() - start:.1f} s':>8}")
 
     def scan_ended(self, outcome: Outcome) -> None:
         stop_if_interrupted()  # Nipype can turn an interrupt into a stage's failure
         self._n_ended += 1
         self._running.pop(outcome.name, None)
-        if self._n_scans > 1:
+        if self.n_scans > 1:
             state = "failed" if outcome.error else "already done" if outcome.was_finished else "done"
-            self.say(f"[{self._n_ended}/{self._n_scans}] {outcome.name}: {state}")
+            self.say(f"[{self._n_ended}/{self.n_scans}] {outcome.name}: {state}")
         for warning in outcome.provenance.warnings if outcome.provenance else []:
-            self.warn(warning if self._n_scans == 1 else f"{outcome.name}: {warning}")
+            self.warn(warning if self.n_scans == 1 else f"{outcome.name}: {warning}")
 
     def _show_running(self) -> None:
         lines = [
-            label if self._n_scans == 1 else f"{scan}: {label}" for scan, (label, _) in self._running.items()
+            label if self.n_scans == 1 else f"{scan}: {label}" for scan, (label, _) in self._running.items()
         ]
         self._status.update(_plain("\n  ".join(lines[:8]), "", sys.stdout.encoding))
 

@@ -13,8 +13,7 @@ from restore_nipype.core.kernel_cache import writable_folder
 from restore_nipype.core.parallel import is_compiled
 from restore_nipype.core.prediction.projection import project
 from restore_nipype.io.results.provenance import Settings
-from restore_nipype.workflows.plugins import LOCAL_PLUGINS
-from restore_nipype.workflows.study import Execution
+from restore_nipype.workflows.execution import Execution
 
 _HELPER = threading.Lock()  # held while one runs
 
@@ -34,7 +33,7 @@ def will_compile(settings: Settings) -> bool:
 @contextmanager
 def compiling_ahead(settings: Settings, execution: Execution) -> Iterator[None]:
     """Let a spare core compile what the later stages need, unless it does so already."""
-    has_spare_core = execution.nprocs > 1 and execution.plugin in (None, *LOCAL_PLUGINS)
+    has_spare_core = execution.nprocs > 1 and execution.is_local
     is_useful = (
         has_spare_core and _models_head(settings) and not is_compiled(write_results) and writable_folder()
     )

@@ -1,149 +1,93 @@
-"""``restore-nipype rerun``."""
+"""``restore-nipype rerun``, of one scan or of a whole derivatives dataset."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from restore_nipype.cli import moved_inputs
-from restore_nipype.cli.common import execution_from, process_one
+from restore_nipype.cli.common import execution_from, process_one, show_summary, study_log
 from restore_nipype.cli.display import Display
-from restore_nipype.cli.rerun_study import rerun_study
 from restore_nipype.core.errors import InputError
-from restore_nipype.interfaces.framework.own_stages import OwnStage, load_own_stages
-from restore_nipype.io.digests import sha256
-from restore_nipype.io.files import naming
-from restore_nipype.io.reading.scan_files import ScanFiles, files_by_role
-from restore_nipype.io.results.facts import FieldFacts, all_facts
-from restore_nipype.io.results.products import PRODUCTS, PROVENANCE
-from restore_nipype.io.results.provenance import BY_HAND, Provenance, read_provenance, software_versions
-from restore_nipype.io.results.result_set import ResultSet
-from restore_nipype.io.results.sidecars import SOURCES_KEY, source_names
-from restore_nipype.io.text import read_json, write_json
-from restore_nipype.workflows.graph import ScanJob
-from restore_nipype.workflows.migration import implied_settings
-from restore_nipype.workflows.settings import default_settings
-from restore_nipype.workflows.study import recipe_for
-from restore_nipype.workflows.templates import Template
-
-_QUOTING_PATHS = (PRODUCTS["qc_file"].name, PRODUCTS["report_file"].name)  # in their warnings
+from restore_nipype.io.results.common_space import REGISTRATIONS
+from restore_nipype.io.results.derivatives import Derivatives
+from restore_nipype.io.results.products import PROVENANCE
+from restore_nipype.io.results.provenance import read_provenance
+from restore_nipype.io.results.study_record import read_study_record
+from restore_nipype.workflows import rerun
+from restore_nipype.workflows.group import run_group
+from restore_nipype.workflows.group_graph import GroupGraph
+from restore_nipype.workflows.group_plan import plan_group
 
 
 def main(options: Namespace) -> int:
     if options.provenance.is_dir():
-        return rerun_study(options, main)
-    original = read_provenance(options.provenance)
-    results = ResultSet(options.output_dir, original.prefix)
-    if results.path(PROVENANCE).resolve() == options.provenance.resolve():
+        return _study(Derivatives(options.provenance), Derivatives(options.output_dir), options)
+    return _scan(options.provenance, options.output_dir, options)
+
+
+def _scan(record: Path, folder: Path, options: Namespace) -> int:
+    display = Display(options)
+    scan, template = rerun.repeat_scan(record, folder, options.moved_to, options.own_stages, display)
+    repeated = process_one(scan, template, options).provenance
+    return _report(read_provenance(record).outputs, repeated.outputs, display) if repeated else 1
+
+
+def _study(original: Derivatives, again: Derivatives, options: Namespace) -> int:
+    """Repeat every scan and then the group level. One that fails does not stop the others."""
+    if again.root.resolve() == original.root.resolve():
+        raise InputError(f"{again.root}: this folder holds the original results. Give another with -o.")
+    if not (places := original.scans()):
         raise InputError(
-            f"{options.output_dir}: this folder holds the original results. Give another with -o."
+            f"{original.root}: there are no results here. Give the folder that a run wrote into."
         )
-    if original.template == BY_HAND:
-        raise InputError(
-            f"{options.provenance}: a workflow wired by hand made these results, and a record holds no code. "
-            "Run that workflow again."
-        )
-    scan = ScanJob(_find_inputs(original, options.moved_to), results, original.recipe.excluded_volumes)
-    with naming(options.provenance):
-        implied = implied_settings(original.settings, original.format_version)
-        template = (
-            Template(original.template, "", default_settings()).changed(implied).changed(original.settings)
-        )
-    if scan.files.sigma:
-        template = template.changed({"noise.sigma": scan.files.sigma})
-    template = template.with_own_stages(_own_stages(original, options))
-    recipe = recipe_for(scan, template)
-    if differences := recipe.own_stage_differences(original.recipe):
-        raise InputError(
-            f"{options.own_stages}: it has changed since the run, which had {'; '.join(differences)}. "
-            "Nothing was run. Give the original file."
-        )
-    execution = execution_from(options, skip_finished=False)
-
-    display = Display(1, quiet=options.quiet, verbose=options.verbose)
-    was = original.software | original.recipe.algorithm_versions
-    now = software_versions() | recipe.algorithm_versions
-    for name in now:
-        if was.get(name, now[name]) != now[name]:
-            display.warn(f"{name} was version {was[name]} and is now {now[name]}; the results may differ.")
-    for name, (old, new) in recipe.changed_tools(original.recipe).items():
-        display.warn(f"The tool of {name} was version {old} and is now {new}; the results may differ.")
-    repeated = process_one(scan, template, execution, options).provenance
-    return _compare(original, repeated, results.folder, display) if repeated else 1
-
-
-def _own_stages(original: Provenance, options: Namespace) -> list[OwnStage]:
-    """Return those of the user's stages that the record names, and no other."""
-    names = [stage.name for stage in original.recipe.own_stages]
-    given = {stage.name: stage for stage in load_own_stages(options.own_stages)} if options.own_stages else {}
-    if missing := [name for name in names if name not in given]:
-        raise InputError(
-            f"{options.provenance}: the run had the own stage {', '.join(missing)}, which was not given, "
-            "and a record holds no code. Nothing was run. Name the file that defines it with --own-stages."
-        )
-    return [given[name] for name in names]
-
-
-def _find_inputs(original: Provenance, places: Sequence[Path]) -> ScanFiles:
-    for place in places:
-        if not place.exists():
-            raise InputError(f"{place}: no such file or folder. Check the path after --moved-to.")
-    found: list[tuple[str, Path]] = []
-    faults = []
-    for file in original.inputs:
-        candidates = [path for path in moved_inputs.candidates(file.path, places) if path.is_file()]
-        if same := next((path for path in candidates if sha256(path) == file.sha256), None):
-            found.append((file.role, same))
-        elif namesake := next((path for path in candidates if path.name == Path(file.path).name), None):
-            faults.append(f"{namesake}: its content has changed since the run. Restore the original.")
-        else:
-            faults.append(f"{file.path}: it is no longer there. Say where it is with --moved-to.")
-    if faults:
-        raise InputError("\n".join(dict.fromkeys(faults)))
-    origins = (field.origin for field in all_facts(FieldFacts, original.stages))
-    return files_by_role(found, next(filter(None, origins), ""))
-
-
-def _digests_but_for_renaming(original: Provenance, repeated: Provenance, folder: Path) -> dict[str, str]:
-    """Return the new outputs' digests, with each sidecar's as if its sources had kept their names."""
-    was, now = source_names(original.inputs), source_names(repeated.inputs)
-    digests = dict(repeated.outputs)
-    for name in (name for name in digests if was != now and name.endswith(".json")):
-        if isinstance(content := read_json(folder / name), dict) and SOURCES_KEY in content:
-            with TemporaryDirectory() as scratch:
-                digests[name] = sha256(write_json(Path(scratch, name), content | {SOURCES_KEY: was}))
-    return digests
-
-
-def _compare(original: Provenance, repeated: Provenance, folder: Path, display: Display) -> int:
-    digests = _digests_but_for_renaming(original, repeated, folder)
-    names = sorted(original.outputs.keys() | repeated.outputs.keys())
-    differing = [name for name in names if original.outputs.get(name) != digests.get(name)]
-    for name in names:
-        state = (
-            "missing"
-            if name not in repeated.outputs
-            else "new"
-            if name not in original.outputs
-            else "DIFFERENT"
-        )
-        display.say(f"{state if name in differing else 'identical':10} {name}")
-    has_moved = [file.path for file in original.inputs] != [file.path for file in repeated.inputs]
-    if not differing and digests != repeated.outputs:
-        display.say("All outputs are identical, except that the sidecars give the inputs' new names.", "bold")
-    elif not differing:
-        display.say(f"All {len(names)} outputs are identical to the originals.", "bold")
-    elif (
-        has_moved
-        and original.warnings != repeated.warnings
-        and all(name.endswith(_QUOTING_PATHS) for name in differing)
-    ):
-        display.say(
-            "All images and tables are identical; the report's warnings name the inputs' new place.", "bold"
-        )
-    else:
-        display.error(
-            f"{len(differing)} of {len(names)} outputs differ from the originals: {', '.join(differing)}"
-        )
-        return 1
+    again.check_ours()
+    study = read_study_record(original.root) if original.summary.record_path.exists() else None
+    has_space = study and REGISTRATIONS in study.outputs
+    choice, members = rerun.original_space(original, options.moved_to) if has_space else (None, None)
+    execution, display = execution_from(options, study_log(options)), Display(options)
+    statuses = {}
+    for number, place in enumerate(places, 1):
+        display.say(f"[{number}/{len(places)}] {place.prefix}", "bold")
+        try:
+            folder = again.root / place.folder.relative_to(original.root)
+            statuses[place.prefix] = _scan(place.path(PROVENANCE), folder, options)
+        except InputError as error:
+            display.error(f"{place.prefix} was not repeated: {error}")
+            statuses[place.prefix] = 2
+    if any(status != 2 for status in statuses.values()):
+        rerun.copy_root_files(original, again)
+        if study:
+            with display.telling_what_is_set_aside(again), again.locked(display.waiting):
+                plan = plan_group(
+                    again,
+                    study.scans,
+                    study.review,
+                    choice,
+                    display,
+                    overwrite=options.overwrite,
+                    members=members,
+                )
+                graph = GroupGraph(plan, execution.nprocs, None, study.review if study.review.path else None)
+                show_summary(run_group(graph, again, execution, display), display)
+            statuses["the group level"] = _report(
+                rerun.group_outputs(original), rerun.group_outputs(again), display
+            )
+    if unverified := [name for name, status in statuses.items() if status]:
+        display.error(f"These differ from the originals, or could not be repeated: {', '.join(unverified)}")
+        return min(status for status in statuses.values() if status)
+    display.say(f"All {len(places)} scans{', and the group level,' if study else ''} are repeated.", "bold")
     return 0
+
+
+def _report(original: Mapping[str, str], repeated: Mapping[str, str], display: Display) -> int:
+    states = rerun.compare(original, repeated)
+    for name, state in states.items():
+        display.say(f"{state:10} {name}")
+    if differing := rerun.changed_numbers(states):
+        display.error(f"{len(differing)} images or tables differ from the originals: {', '.join(differing)}")
+    elif set(states.values()) == {"identical"}:
+        display.say(f"All {len(states)} outputs are identical to the originals.", "bold")
+    else:
+        display.say(
+            "All images and tables are identical. The other files also name versions and inputs.", "bold"
+        )
+    return int(bool(differing))

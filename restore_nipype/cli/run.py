@@ -8,27 +8,26 @@ from restore_nipype.interfaces.framework.preflight import check_scan, corrects_s
 from restore_nipype.io.reading.manifest import default_prefix
 from restore_nipype.io.reading.scan_files import find_field_files, find_runs, scan_files
 from restore_nipype.io.results.result_set import ResultSet, check_prefix
-from restore_nipype.workflows.graph import ScanJob
 from restore_nipype.workflows.settings import sigma_map
+from restore_nipype.workflows.study import ScanJob
 
 
 def main(options: Namespace) -> int:
-    template, execution = template_from(options), execution_from(options)
+    template, display = template_from(options), Display(options)
+    execution_from(options)  # bad options are refused before anything is read
     prefix = default_prefix(*options.dwi) if options.prefix is None else options.prefix
     check_prefix(prefix)
     last = slice(-1 if len(options.dwi) == 1 else None, None)  # for one series, a repeated flag overrides
     runs = find_runs(options.dwi, bval=(options.bval or [])[last], bvec=(options.bvec or [])[last])
     fieldmaps = find_field_files(options.fieldmap)
     if fieldmaps and not corrects_susceptibility(template.settings):
-        message = f"{fieldmaps[0].image} is not used: these settings do not correct susceptibility."
-        Display(1, quiet=options.quiet, verbose=options.verbose).warn(message)
+        display.warn(f"{fieldmaps[0].image} is not used: these settings do not correct susceptibility.")
         fieldmaps = []
     files = scan_files(runs, options.mask, sigma_map(template.settings), fieldmaps, anatomical=options.anat)
     check_scan(files, template.settings)
     if options.anat:
         template = template.changed({"anatomical.enabled": True})
     elif template.settings["anatomical"]["enabled"]:
-        message = "anatomical.enabled is set, but no image was given with --anat, so none is used."
-        Display(1, quiet=options.quiet, verbose=options.verbose).warn(message)
+        display.warn("anatomical.enabled is set, but no image was given with --anat, so none is used.")
     scan = ScanJob(files, ResultSet(options.output_dir, prefix))
-    return 1 if process_one(scan, template, execution, options).error else 0
+    return 1 if process_one(scan, template, options).error else 0

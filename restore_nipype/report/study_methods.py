@@ -17,7 +17,6 @@ def study_methods(
     verdicts: Mapping[str, str],
     excluded: Mapping[str, str],
     participants: Mapping[str, str],
-    of_space: Sequence[str] = (),
 ) -> MethodsText:
     """``paragraphs`` are those of the scans with results. ``participants`` has every scan acquired."""
     analysed = [name for name in paragraphs if name not in excluded]
@@ -36,7 +35,6 @@ def study_methods(
         f"{_some(len({participants[name] for name in analysed}), 'participant')} to be analysed.",
         *_merged([paragraphs[name] for name in analysed]),
         f"Automatic quality control rated {listed(ratings)}." if ratings else "",
-        *of_space,
     ]
     paragraph = " ".join(filter(None, sentences))
     return MethodsText(paragraph, cited_in(paragraph))

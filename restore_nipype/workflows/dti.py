@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nipype import IdentityInterface, Node, Workflow
+from nipype import IdentityInterface, Node
 
 from restore_nipype.interfaces.framework.find_inputs import FindInputs
 from restore_nipype.interfaces.framework.own_stages import OwnStage
 from restore_nipype.interfaces.publish import Publish
 from restore_nipype.io.reading.scan_files import ScanFiles
 from restore_nipype.io.results.products import products_for
-from restore_nipype.workflows.failures import raise_input_errors_from_workflows
+from restore_nipype.workflows.failures import Workflow
 from restore_nipype.workflows.nodes import ContentNode, Memory
 from restore_nipype.workflows.settings import sections_read_by, sigma_map, stage_options
 from restore_nipype.workflows.stages import entries_for
@@ -89,7 +89,6 @@ def init_dti_wf(
     - ``qc_file``, ``report_file``, ``provenance_file``, ``w3c_prov_file``;
     - ``all_files``: a list of all of these and their sidecars.
     """
-    raise_input_errors_from_workflows()
     chosen = load_template(template).changed(settings or {}).with_own_stages(own_stages)
     workflow = build_dti_wf(chosen, name, num_threads, overwrite)
     if anat_file:

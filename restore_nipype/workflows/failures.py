@@ -1,17 +1,12 @@
 """Bad input stays an InputError on its way through Nipype, which turns exceptions into text."""
 
-from functools import cache, wraps
 from typing import Any
 
-from nipype import Workflow
+import nipype
 
 from restore_nipype.core.errors import InputError
 
 _INPUT_ERROR = f"{InputError.__module__}.{InputError.__name__}: "
-
-
-class WorkflowInputError(InputError, RuntimeError):
-    """It is still the RuntimeError that a program may expect of Nipype."""
 
 
 def input_error_in(trace: str) -> str | None:
@@ -20,32 +15,20 @@ def input_error_in(trace: str) -> str | None:
     return message.strip() if found and "\nTraceback (most recent call last)" not in message else None
 
 
-@cache
-def raise_input_errors_from_workflows() -> None:
-    """Wrap ``Workflow.run``, once. Failures that our InputError did not cause pass through untouched.
+class Workflow(nipype.Workflow):
+    """Nipype's workflow, whose ``run`` raises `InputError` for bad input under any plugin.
 
-    Nipype's plugins raise RuntimeError as soon as two nodes fail, or one fails in a worker. The workflow that
-    runs is the user's, and one nested in it has no other say in what is raised.
+    Nipype's own raises a bare ``RuntimeError`` as soon as two nodes fail, or one fails in a worker.
     """
-    run = Workflow.run
 
-    @wraps(run)
-    def run_and_restore_the_error(*arguments: Any, **options: Any) -> Any:
+    def run(self, plugin: Any = None, plugin_args: Any = None, updatehash: bool = False) -> Any:
         try:
-            return run(*arguments, **options)
+            return super().run(plugin, plugin_args, updatehash)
         except RuntimeError as error:
             first = error.__cause__ or error  # of several failures, the first is the cause
-            if isinstance(error, InputError) or not (message := _message_of(first)):
+            trace = next(iter(first.args), "")
+            text = "".join(map(str, trace)) if isinstance(trace, list) else str(trace)
+            if not (message := text if isinstance(first, InputError) else input_error_in(text)):
                 raise
-            if first is not error:
-                message += "\nOther nodes failed too. Nipype's log and crash files name them."
-            raise WorkflowInputError(message) from first
-
-    Workflow.run = run_and_restore_the_error
-
-
-def _message_of(error: BaseException) -> str | None:
-    if isinstance(error, InputError):
-        return str(error)
-    trace = next(iter(error.args), "")
-    return input_error_in("".join(map(str, trace)) if isinstance(trace, list) else str(trace))
+            more = "\nOther nodes failed too. Nipype's log and crash files name them." * (first is not error)
+            raise InputError(message + more) from first

@@ -1,69 +1,65 @@
-"""The workflow that takes a study's results to its common space and its table of regions."""
+"""The group level: from a study's results to its tables, its page and its common space."""
 
-import math
+import hashlib
+import os
 from collections.abc import Sequence
-from contextlib import suppress
-from itertools import pairwise
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-from nipype import Workflow
-from nipype.interfaces.utility import Merge
+from typing import Any, Literal
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.interfaces.common_space.node import StudyNode
-from restore_nipype.interfaces.common_space.scan import JoinSpace, ScanJob
-from restore_nipype.interfaces.common_space.tables import ClearOutdated, TablesJob, WriteTables
-from restore_nipype.interfaces.common_space.template import (
-    AtlasJob,
-    BuildTemplate,
-    RegisterAtlas,
-)
-from restore_nipype.io.reading.covariates import identifiers, read_covariates
-from restore_nipype.io.results.common_space import earlier_template
+from restore_nipype.io.reading.covariates import identifiers
 from restore_nipype.io.results.derivatives import Derivatives
-from restore_nipype.io.results.products import PRODUCTS, PROVENANCE
-from restore_nipype.io.results.provenance import read_provenance
-from restore_nipype.io.results.study_record import current_review, stored_choice
-from restore_nipype.report.qc import read_qc
-from restore_nipype.workflows.failures import raise_input_errors_from_workflows
-from restore_nipype.workflows.group_plan import STUDY, Plan, choose_space, plan_space, space_scan
-from restore_nipype.workflows.nodes import ContentNode, Memory, joined_shape
+from restore_nipype.io.results.study_record import CHOICE, StudyScan
+from restore_nipype.workflows.bids_study import BidsQuery, group_scans, review_for
+from restore_nipype.workflows.execution import Execution, Listener
+from restore_nipype.workflows.failures import Workflow
+from restore_nipype.workflows.group_graph import SUMMARY_NODE, GroupGraph
+from restore_nipype.workflows.group_plan import plan_group
+from restore_nipype.workflows.nodes import ContentNode
+from restore_nipype.workflows.space_choice import STUDY, choose_space
 
-# Fixed GB, copies of the series, and copies of one volume: the scan's or the template's, whichever is larger.
-_MEMORY = Memory(0.6, 3, 150)
-_PER_THREAD = 120  # copies of a volume, while a template is built
+_Path = str | Path
 
 
 def init_group_wf(
-    output_dir: str | Path,
+    output_dir: _Path,
     *,
-    bids_dir: str | Path | None = None,
-    space: str | Path | None = None,
-    atlas: Sequence[str | Path] | None = None,
+    bids_dir: _Path | None = None,
+    space: _Path | Literal[False] | None = None,
+    atlas: Sequence[_Path] | None = None,
     min_agreement: float | None = None,
+    review: _Path | None = None,
+    participant_label: Sequence[str] = (),
+    session_label: Sequence[str] = (),
+    bids_filter_file: _Path | None = None,
     overwrite: bool = False,
     name: str = "group_wf",
     num_threads: int = 1,
 ) -> Workflow:
-    """Build the workflow that gives a study its template, transforms, labels and table of regions.
+    """Build the workflow that does what ``restore-nipype bids ... group`` does.
 
-    It has a node for each scan whose results are in ``output_dir`` now and that is not yet done, so build it
-    once the scans have been processed. It follows the stored review, and writes what ``bids ... group`` does
-    of the common space, less the page and the methods.
+    It has nodes only for what is not yet done, so build it once the scans have been processed. Nothing is
+    written until it runs.
 
     Parameters
     ----------
     output_dir
         The folder that the participant level wrote into.
     bids_dir
-        The raw dataset, for the columns of ``participants.tsv`` and ``sessions.tsv``.
+        The raw dataset, which says what scans the study has, and gives the columns of ``participants.tsv``
+        and ``sessions.tsv``. Without it, the study is all that has results.
     space
         ``"study"``, an image, or an earlier study's ``tpl-study``. By default as before, or else the study's.
+        With False, a study that has no common space gets none.
     atlas
         An image and its labels, and perhaps a table of their names. By default as before, or else none.
     min_agreement
         A registration with less local correlation has failed. By default as before, or else 0.6.
+    review
+        A review table. By default the stored review holds.
+    participant_label, session_label, bids_filter_file
+        With ``bids_dir``, these choose scans as the command's flags do.
     overwrite
         Build a new template even if the stored one still holds.
     name
@@ -73,72 +69,96 @@ def init_group_wf(
 
     Notes
     -----
-    The node ``tables`` comes last. Its outputs are ``template_file`` (the mean tensor), ``registration_file``
-    and, with an atlas, ``regions_file``.
+    The node ``tables`` comes last. Its outputs are ``qc_file``, ``report_file`` and ``methods_file``; with a
+    common space, ``template_file`` (the mean tensor) and ``registration_file``; with an atlas,
+    ``regions_file``.
     """
-    raise_input_errors_from_workflows()
-    dataset = Path(output_dir).absolute()
-    places = Derivatives(dataset).scans()
-    if not places:
-        raise InputError(f"{dataset}: there are no results here. Run the participant level first.")
-    folders = {place.prefix: place.folder.relative_to(dataset) for place in places}
-    own = {scan: identifiers(folder) for scan, folder in folders.items()}
-    covariates = read_covariates(Path(bids_dir), folders) if bids_dir else own
-    review, scans = current_review(dataset), []
-    for place in places:
-        results = read_provenance(place.path(PROVENANCE)), read_qc(place.path(PRODUCTS["qc_file"].name))
-        scans.append(space_scan(place, covariates[place.prefix], results, review))
-    choice = choose_space(
-        dataset, space or (None if stored_choice(dataset) else STUDY), atlas, min_agreement, overwrite
+    dataset = Derivatives(Path(output_dir).absolute())
+    query = (
+        BidsQuery(Path(bids_dir).absolute(), participant_label, session_label, bids_filter_file)
+        if bids_dir
+        else None
     )
-    assert choice
-    return build_group_wf(plan_space(dataset, scans, choice, overwrite=overwrite), name, num_threads)
+    if space is None and not (dataset.root / CHOICE).exists():
+        space = STUDY
+    request = GroupRequest(query, review, space or None, atlas, min_agreement, overwrite)
+    return _GroupWorkflow(name, dataset, request.graph(dataset, num_threads, Listener()))
 
 
-def build_group_wf(plan: Plan, name: str, num_threads: int) -> Workflow:
-    dataset, choice = plan.dataset, plan.choice
-    jobs = [ScanJob(dataset, scan.place, choice) for scan in plan.scans if not scan.left_out]
-    whole, atlas = TablesJob(dataset, plan.scans, choice), AtlasJob(dataset, choice)
-    needs_atlas = bool(choice.atlas and (plan.template or not atlas.files.current(atlas.recipe())))
-    if not (plan.template or needs_atlas):
-        jobs = [job for job in jobs if not job.is_done()]
-    shapes = [_shape(job.place.map("dwi")) for job in jobs]
-    earlier = earlier_template(choice.space)
-    others = [choice.labels, earlier.map("s0") if earlier else choice.space]
-    # An atlas is held, and never resampled onto.
-    least = max(math.prod(_shape(others[0])[:3]) // 10, math.prod(_shape(others[1])[:3]))
+@dataclass(frozen=True)
+class GroupRequest:
+    """What is asked of the group level. What is None stays as it was asked before."""
 
-    def node(
-        interface: StudyNode, name: str, label: str, shape: tuple[int, ...], threads: int = 1
-    ) -> ContentNode:
-        voxels = max(math.prod(shape[:3]), least)
-        extra = (_MEMORY.volumes + _PER_THREAD * (threads - 1)) * voxels * 4 / 2**30
-        memory = Memory(_MEMORY._replace(volumes=0).gb(shape) + extra, 0, 0)
-        return ContentNode(interface, name, n_procs=threads, memory=memory, label=label)
+    query: BidsQuery | None
+    review: _Path | None
+    space: _Path | None
+    atlas: Sequence[_Path] | None
+    min_agreement: float | None
+    overwrite: bool
 
-    largest = max(shapes, key=lambda shape: math.prod(shape[:3]), default=_shape(""))
-    chain = [ContentNode(ClearOutdated(job=whole), "clear")]
-    if plan.template:
-        builder = BuildTemplate(job=plan.template, num_threads=num_threads)
-        chain.append(node(builder, "template", "Building the template", largest, num_threads))
-    if needs_atlas:
-        chain.append(node(RegisterAtlas(job=atlas), "atlas", "Registering the atlas", largest))
-    scans = [
-        node(JoinSpace(job=job), f"scan_{number}", job.place.prefix, shape)
-        for number, (job, shape) in enumerate(zip(jobs, shapes, strict=True))
-    ]
-    tables = node(WriteTables(job=whole), "tables", "Writing the tables", largest)
-    links: list[tuple[Any, ...]] = [(a, b, [("done", "after")]) for a, b in pairwise(chain)]
-    links += [(chain[-1], each, [("done", "after")]) for each in scans]
-    gather = ContentNode(Merge(len(scans) or 1), "gather")
-    links += [(each, gather, [("done", f"in{n}")]) for n, each in enumerate(scans or chain[-1:], 1)]
-    links.append((gather, tables, [("out", "after")]))
-    workflow = Workflow(name=name)
-    workflow.connect(links)
-    return workflow
+    def graph(self, dataset: Derivatives, num_threads: int, listener: Listener) -> GroupGraph:
+        bids_dir = self.query.root if self.query else None
+        dataset.check_ours(bids_dir)
+        review = review_for(dataset, self.review, listener)
+        if self.query:
+            scans = group_scans(self.query, dataset, review, listener)
+        else:
+            folders = {place.prefix: place.folder.relative_to(dataset.root) for place in dataset.scans()}
+            scans = [
+                StudyScan(name, each.as_posix(), identifiers(each)) for name, each in sorted(folders.items())
+            ]
+        choice = choose_space(dataset, self.space, self.atlas, self.min_agreement, self.overwrite)
+        if choice and not (self.space or self.atlas):
+            listener.say("The common space that was asked for earlier is brought up to date.")
+        plan = plan_group(dataset, scans, review, choice, listener, overwrite=self.overwrite)
+        return GroupGraph(plan, num_threads, bids_dir, review if self.review else None)
 
 
-def _shape(path: str | Path) -> tuple[int, ...]:
-    with suppress(InputError):  # the node that reads it will say what is wrong
-        return joined_shape([path]) if path else (1, 1, 1, 1)
-    return (1, 1, 1, 1)
+class _GroupWorkflow(Workflow):
+    def __init__(self, name: str, dataset: Derivatives, graph: GroupGraph) -> None:
+        super().__init__(name)
+        self._dataset = dataset
+        self.add_nodes(graph.nodes)
+        self.connect(graph.connections)
+
+    def run(self, plugin: Any = None, plugin_args: Any = None, updatehash: bool = False) -> Any:
+        with self._dataset.locked():
+            return super().run(plugin, plugin_args, updatehash)
+
+
+def run_group(
+    graph: GroupGraph, dataset: Derivatives, execution: Execution, listener: Listener
+) -> dict[str, Any]:
+    """Return the outputs of the last node. The caller has held the dataset's lock since before it planned."""
+    if execution.is_local:
+        graph.check_memory()
+    name = f"group_{hashlib.sha256(os.fsencode(dataset.root)).hexdigest()[:8]}"
+    last_of = {nodes[-1].name: scan for scan, nodes in graph.scans.items()}
+    ended: list[str] = []
+    outputs: dict[str, Any] = {}
+
+    def on_status(node: ContentNode, status: str) -> None:
+        if status == "start":
+            if node.interface.always_run or not node.is_cached()[0]:
+                node.forget_result()
+            if node.label:
+                listener.say(f"{node.label}.")
+        elif scan := last_of.get(node.name):
+            ended.append(scan)
+            listener.say(f"[{len(ended)}/{len(last_of)}] {scan}")
+            for each in graph.scans[scan][:-1]:  # so that scratch does not grow with the study
+                execution.discard(Path(name, each.name))
+        elif node.name == SUMMARY_NODE:
+            outputs.update(node.result.outputs.get_traitsfree())
+
+    with execution.session():
+        workflow = _GroupWorkflow(name, dataset, graph)
+        failure = execution.run([workflow], execution.plugin_for(len(last_of)), on_status).get(name)
+        if not failure or failure.is_bad_input:
+            execution.discard(name)
+    if failure:
+        where = f"\nThe details are in {execution.log.path}" if execution.log.path else ""
+        raise InputError(failure.message) if failure.is_bad_input else OSError(failure.message + where)
+    for text in outputs["warnings"]:
+        listener.warn(text)
+    return outputs

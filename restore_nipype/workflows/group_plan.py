@@ -1,184 +1,240 @@
-"""What a study's common space needs: which of its stored parts still hold, and what goes into the rest."""
+"""What the group level has to do: which of the stored parts still hold, and what goes into the rest."""
 
+import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.population.selection import Candidate, spanning
-from restore_nipype.interfaces.common_space.tables import SpaceScan
-from restore_nipype.interfaces.common_space.template import (
-    TemplateJob,
-    brain_digests,
-    space_digests,
-)
-from restore_nipype.io.digests import sha256
+from restore_nipype.interfaces import ApplyTransforms, RegionTable, RegisterToTemplate
+from restore_nipype.interfaces.common_space.study import Entrant, Study
 from restore_nipype.io.files import check_is_file
-from restore_nipype.io.reading.anatomical import read_anatomical
-from restore_nipype.io.reading.atlas import check_labels_on, find_names, read_labels, region_names
-from restore_nipype.io.reading.brains import read_contrast
+from restore_nipype.io.reading.brains import read_brain
 from restore_nipype.io.reading.review import Review
-from restore_nipype.io.results.common_space import FileSet, earlier_template
+from restore_nipype.io.results.common_space import (
+    RESAMPLED,
+    SCAN_SETS,
+    FileSet,
+    brain_files,
+    digests,
+    earlier_template,
+)
 from restore_nipype.io.results.derivatives import Derivatives
-from restore_nipype.io.results.provenance import Provenance
+from restore_nipype.io.results.products import PRODUCTS, PROVENANCE
+from restore_nipype.io.results.provenance import Provenance, read_provenance
 from restore_nipype.io.results.store import Place
-from restore_nipype.io.results.study_record import SpaceChoice, stored_choice
+from restore_nipype.io.results.study_record import SpaceChoice, StudyScan
 from restore_nipype.report.methods import listed
-from restore_nipype.report.qc import Quality
+from restore_nipype.report.qc import read_qc
+from restore_nipype.report.study_methods import study_methods
 from restore_nipype.report.verdict import LEVELS
+from restore_nipype.workflows.execution import Listener
 
-STUDY = "study"
-_PENDING = "its results were not made with the review's volumes and mask"
-_MOST_NAMED = 3
+MEASURED = ("dwi", "bval", "bvec", "weights", "outliers", "confounds")
+_NOT_RUN = "No results: it failed, or has not been run."
+_VERSIONS = [each._algorithm_version for each in (RegisterToTemplate, ApplyTransforms)]
+_MOST_NAMED = 5  # scans in one warning
 
 
-@dataclass(frozen=True)
+@dataclass
 class Plan:
-    """Without a ``template`` to build, the stored one stays. ``notes`` say why it does not."""
+    """``members`` are the scans of a template to build; with None, the stored one stays.
 
-    dataset: Path
-    scans: Sequence[SpaceScan]
-    choice: SpaceChoice
-    template: TemplateJob | None
-    notes: list[str] = field(default_factory=list)
+    ``to_store`` has each other set that must be made, with its sources.
+    """
 
+    dataset: Derivatives
+    study: Study
+    records: dict[Place, Provenance]
+    members: list[Place] | None = None
+    to_store: dict[FileSet, dict[str, Any]] = field(default_factory=dict)
+    outdated: list[FileSet] = field(default_factory=list)
 
-def choose_space(
-    dataset: Path,
-    space: str | Path | None,
-    atlas: Sequence[str | Path] | None,
-    min_agreement: float | None,
-    overwrite: bool,
-) -> SpaceChoice | None:
-    """Return what is asked for now, completed by what was asked before; None if neither asks for anything."""
-    stored, digests = stored_choice(dataset) or (None, {})
-    if not (space or atlas or stored):
-        if min_agreement is not None:
-            raise InputError("--min-agreement is a setting of the common space. Give --space or --atlas too.")
-        return None
-    choice = stored or SpaceChoice()
-    if min_agreement is not None:
-        if not 0 <= min_agreement <= 1:
-            raise InputError(f"--min-agreement cannot be {min_agreement}. Give a correlation from 0 to 1.")
-        choice = replace(choice, min_agreement=float(min_agreement))
-    if space:
-        choice = replace(choice, space="" if space == STUDY else str(Path(space).absolute()))
-    if space or (choice.space and Path(choice.space).exists()):
-        _check_space(dataset, choice.space, overwrite)
-    Derivatives(dataset).check_spares([choice.space, *(atlas or ())])
-    if atlas:
-        if len(atlas) not in (2, 3):
-            raise InputError(
-                "An atlas is an image, its labels and, if it is not beside them, a table of names."
-            )
-        image, labels, *given = (Path(each).absolute() for each in atlas)
-        names = given[0] if given else find_names(labels)
-        Derivatives(dataset).check_spares([names or ""])
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the stages will record them
-            anatomy, regions = read_anatomical(image), read_labels(labels, "atlas")
-        region_names(regions, labels, names)
-        check_labels_on(anatomy, regions, (image, labels))
-        return replace(choice, atlas=str(image), labels=str(labels), names=str(names or ""))
-    for key in ("atlas", "labels", "names"):
-        if (path := getattr(choice, key)) and not (Path(path).is_file() and sha256(path) == digests.get(key)):
-            raise InputError(
-                f"{path}: this file of the study's atlas has gone, or has changed. Give --atlas again."
-            )
-    return choice
+    def own_files(self, place: Place, names: Sequence[str]) -> dict[str, Path]:
+        """Return those of these products that a scan's run wrote."""
+        return {name: path for name in names if (path := place.map(name)).name in self.records[place].outputs}
 
 
-def _check_space(dataset: Path, space: str, overwrite: bool) -> None:
-    place = Derivatives(dataset).template
-    if space and Path(space).resolve().is_relative_to(place.folder.resolve()):
-        raise InputError(
-            f"{space}: this is the study's own template. Give --space study, or a copy of its folder."
-        )
-    if space and not earlier_template(space):
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            read_contrast(space, STUDY)
-    record = FileSet(place, "template").record()
-    if record and not overwrite and record.recipe["space"] != space_digests(space):
-        raise InputError(
-            f"{place.folder}: this template was made for another --space, or that has changed. Add "
-            "--overwrite to replace it, and all that was made with it."
-        )
-
-
-def space_scan(
-    place: Place, covariates: Mapping[str, str], results: tuple[Provenance, Quality] | None, review: Review
-) -> SpaceScan:
-    """Say whether a scan takes part. ``results`` is None if it has none."""
-    judged = review.of(place.prefix)
-    if judged.decision == "exclude":
-        return SpaceScan(
-            place, covariates, left_out=f"excluded on review{judged.reason and f': {judged.reason}'}"
-        )
-    if not results:
-        return SpaceScan(place, covariates, left_out="it has no results")
-    record, quality = results
-    if not record.follows(judged):
-        return SpaceScan(place, covariates, left_out=_PENDING)
-    return SpaceScan(place, covariates, quality.verdict, quality.figures["brain_ml"] or 0.0)
-
-
-def plan_space(
-    dataset: Path,
-    scans: Sequence[SpaceScan],
-    choice: SpaceChoice,
+def plan_group(
+    dataset: Derivatives,
+    scans: Sequence[StudyScan],
+    review: Review,
+    choice: SpaceChoice | None,
+    listener: Listener,
     *,
     overwrite: bool = False,
     members: Sequence[str] | None = None,
 ) -> Plan:
-    """Keep the stored template unless one of its scans has changed or left. ``members`` fixes a new one's."""
-    scans = sorted(scans, key=lambda scan: scan.place.prefix)
-    usable = {scan.place.prefix: scan for scan in scans if not scan.left_out}
+    """A scan whose results cannot be read is listed as failed. ``members`` fixes a new template's scans."""
+    found = [_entrant(dataset, scan, review) for scan in scans]
+    entrants, records = [each for each, _ in found], {each.place: record for each, record in found if record}
+    if not records:
+        causes = [each.failure for each in entrants if each.failure != _NOT_RUN]
+        cause = f"{dataset.root}: there are no results here. Run the participant level first."
+        raise InputError(" ".join([cause, *causes[:1]]))
+    names = {scan.name: scan.covariates["participant_id"] for scan in scans}
+    excluded = {name: reason for name, reason in review.excluded().items() if name in names}
+    included = [each for each in entrants if each.scan.name not in excluded]
+    for each in (each for each in included if each.failure):
+        listener.warn(f"{each.scan.name} has no results. {each.failure.removeprefix(_NOT_RUN)}".strip())
+    if pending := [each.scan.name for each in included if each.is_pending]:
+        listener.warn(
+            f"The results of {_some(pending)} were not made with the review's volumes and mask. Run the "
+            "participant level again, and then this one."
+        )
+    _warn_of_mixed_settings(
+        {each.scan.name: records[each.place] for each in included if each.quality}, listener
+    )
+    methods = study_methods(
+        {place.prefix: record.methods.partition("\n\n")[0] for place, record in records.items()},
+        {each.scan.name: each.quality.verdict for each in entrants if each.quality},
+        excluded,
+        names,
+    )
+    plan = Plan(dataset, Study(entrants, review, methods.paragraph, choice), records)
+    if choice:
+        _plan_space(plan, choice, listener, overwrite, members)
+    return plan
+
+
+def _entrant(dataset: Derivatives, scan: StudyScan, review: Review) -> tuple[Entrant, Provenance | None]:
+    place, judged = Place(dataset.root / scan.folder, scan.name), review.of(scan.name)
+    exclusion = f"excluded on review{judged.reason and f': {judged.reason}'}" * (judged.decision == "exclude")
+    try:
+        if scan.fault or not (digest := digests(place.path(PROVENANCE))):
+            raise InputError(scan.fault or _NOT_RUN)
+        record, quality = (
+            read_provenance(place.path(PROVENANCE)),
+            read_qc(place.path(PRODUCTS["qc_file"].name)),
+        )
+    except InputError as error:
+        return Entrant(scan, place, "", failure=str(error), left_out=exclusion or "it has no results"), None
+    is_pending = not record.follows(judged)
+    left_out = exclusion or "its results were not made with the review's volumes and mask" * is_pending
+    return Entrant(scan, place, digest, quality, is_pending=is_pending, left_out=left_out), record
+
+
+def _plan_space(
+    plan: Plan, choice: SpaceChoice, listener: Listener, overwrite: bool, members: Sequence[str] | None
+) -> None:
+    dataset, entrants = plan.dataset, plan.study.entrants
+    usable = {each.scan.name: each.place for each in entrants if not each.left_out}
     if not usable:
         raise InputError(
-            f"{dataset}: every scan is excluded or lacks results, so there is no common space to make."
+            f"{dataset.root}: every scan is excluded or lacks results, so there is no common space to make."
         )
-    _check_names([scan.place for scan in usable.values()])
-    files, notes = FileSet(Derivatives(dataset).template, "template"), []
+    _check_names(list(usable.values()))
+    files, builds = FileSet(dataset.template, "template"), True
     if (record := files.record()) and not overwrite:
-        changed = [
-            name
-            for name, digests in record.recipe["scans"].items()
-            if name not in usable or brain_digests(usable[name].place) != digests
-        ]
-        if not changed and files.current(record.recipe):
-            return Plan(dataset, scans, choice, None)
-        if changed:
-            more = [f"{len(changed) - _MOST_NAMED} more"] * (len(changed) > _MOST_NAMED)
-            notes.append(
-                f"The template held {listed(changed[:_MOST_NAMED] + more)}, since processed again or left "
-                "out. It is built anew, and every row of the tables with it."
+        held = record.recipe["scans"]
+        if changed := [
+            name for name in held if name not in usable or digests(brain_files(usable[name])) != held[name]
+        ]:
+            listener.warn(
+                f"The template held {_some(changed)}, since processed again or left out. It is built anew, "
+                "and every row of the tables with it."
             )
-        else:
-            members = list(record.recipe["scans"])
-            notes.append(
+        elif builds := not files.holds(record.outputs):
+            members = list(held)
+            listener.warn(
                 "A file of the template is missing or has changed. It is built again from the same scans."
             )
-    if choice.space and earlier_template(choice.space):
-        return Plan(
-            dataset, scans, choice, TemplateJob(dataset, [], choice.space, choice.min_agreement), notes
-        )
-    if choice.space:
-        check_is_file(Path(choice.space))
+        else:
+            listener.say("The stored template still holds. --overwrite builds a new one.")
+    atlas = FileSet(dataset.template, "atlas")
+    sources: dict[str, Any] = {
+        key: path and Path(path) for key, path in choice.paths.items() if key != "space"
+    }
+    sources = {
+        "template": brain_files(atlas.place),
+        **sources,
+        "min_agreement": choice.min_agreement,
+        "versions": _VERSIONS,
+    }
+    if choice.atlas and (builds or not atlas.current(sources)):
+        plan.to_store[atlas] = sources
+    kept = {atlas} if choice.atlas else set()
+    for number, each in enumerate(entrants):
+        try:
+            for files in () if each.left_out else _plan_scan(plan, each.place, choice, builds):
+                kept.add(files)
+        except InputError as error:
+            entrants[number] = each._replace(damage=str(error).replace(f"{each.place.folder}/", ""))
+    stored = [FileSet(place, name) for name in SCAN_SETS for place in dataset.scans(name)]
+    plan.outdated = [files for files in stored + [atlas] * atlas.exists() if files not in kept]
+    if builds:
+        registered = [each for each in entrants if FileSet(each.place, "registration") in kept]
+        plan.members = _members(dataset, registered, choice.space, members)
+
+
+def _plan_scan(plan: Plan, place: Place, choice: SpaceChoice, builds: bool) -> Iterator[FileSet]:
+    """Yield each set that the scan is to have. Raise at the first that its files do not allow."""
+    template, outputs = plan.dataset.template, plan.records[place].outputs
+    registration, regions, atlas = (
+        FileSet(place, "registration"),
+        FileSet(place, "regions"),
+        FileSet(template, "atlas"),
+    )
+    own = plan.own_files(place, RESAMPLED)
+    sources = {
+        "template": brain_files(template),
+        **digests(own),
+        "min_agreement": choice.min_agreement,
+        "versions": _VERSIONS,
+    }
+    if not (record := None if builds else registration.current(sources)):
+        _check_intact({*own.values(), *brain_files(place), place.map("orp")}, outputs)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            read_brain(*brain_files(place))
+        plan.to_store[registration] = sources
+    yield registration
+    if choice.atlas and not (record and record.findings["fault"]):
+        # A series takes long to hash, so it goes by its record, and is checked only if it is to be read.
+        sources = {
+            "registration": registration.record_path,
+            "atlas": atlas.record_path,
+            **{name: outputs.get(place.map(name).name, "") for name in MEASURED},
+            "version": RegionTable._algorithm_version,
+        }
+        if not record or atlas in plan.to_store or not regions.current(sources):
+            _check_intact(plan.own_files(place, MEASURED).values(), outputs)
+            plan.to_store[regions] = sources
+        yield regions
+
+
+def _check_intact(paths: Iterable[Path], outputs: Mapping[str, str]) -> None:
+    for path in sorted(paths):
+        if digests(path) != outputs.get(path.name):
+            raise InputError(f"{path}: it is missing, or has changed. Run the participant level again.")
+
+
+def _members(
+    dataset: Derivatives, entrants: list[Entrant], space: str, names: Sequence[str] | None
+) -> list[Place]:
+    if earlier_template(space):
+        return []
+    if space:
+        check_is_file(Path(space))
     candidates = [
         Candidate(
-            name, scan.covariates.get("participant_id", name), scan.brain_ml, LEVELS.index(scan.verdict)
+            each.scan.name,
+            each.scan.covariates["participant_id"],
+            quality.figures["brain_ml"] or 0.0,
+            LEVELS.index(quality.verdict),
         )
-        for name, scan in usable.items()
-        if scan.verdict != "unusable" and len(brain_digests(scan.place)) == 2
+        for each in entrants
+        if (quality := each.quality) and quality.verdict != "unusable"
     ]
-    chosen = [usable[name].place for name in members or spanning(candidates) if name in usable]
-    if not chosen:
-        raise InputError(
-            f"{dataset}: every scan is judged unusable, so none can go into a template. See their reports, "
-            "or give an earlier study's template with --space."
-        )
-    return Plan(
-        dataset, scans, choice, TemplateJob(dataset, chosen, choice.space, choice.min_agreement), notes
+    names = names or spanning(candidates)
+    if chosen := [each.place for each in entrants if each.scan.name in names]:
+        return chosen
+    raise InputError(
+        f"{dataset.root}: every scan is judged unusable, or its files have changed, so none can go into a "
+        "template. See their reports, or give an earlier study's template with --space."
     )
 
 
@@ -189,4 +245,31 @@ def _check_names(places: Sequence[Place]) -> None:
             raise InputError(
                 f"{other.prefix} and {place.prefix} differ only in their space or resolution, so they would "
                 "have one name in the study's. Exclude one of them in a review."
+            )
+
+
+def _some(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return listed([*names[:_MOST_NAMED], *[f"{more} more"] * (more > 0)])
+
+
+def _warn_of_mixed_settings(records: Mapping[str, Provenance], listener: Listener) -> None:
+    """Name the scans that differ from the commonest recipe."""
+    alike, recipes = defaultdict(list), {}
+    for name, record in records.items():
+        recipe = replace(record.recipe, inputs=[], excluded_volumes=())
+        key = json.dumps([recipe.settings, recipe.algorithm_versions, recipe.own_stages], default=repr)
+        alike[key].append(name)
+        recipes[key] = recipe
+    # Scans that needed other stages, such as for a field, still have the same recipe.
+    support = {
+        key: sum(len(alike[other]) for other in alike if not recipes[key].differences(recipes[other]))
+        for key in alike
+    }
+    usual = max(alike, key=support.__getitem__, default="")
+    for key, names in alike.items():
+        if differences := recipes[usual].differences(recipes[key]):
+            listener.warn(
+                f"Unlike {support[usual]} of the {len(records)} scans, {_some(names)} "
+                f"{'were' if names[1:] else 'was'} made with {'; '.join(differences)}."
             )

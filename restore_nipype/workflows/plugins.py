@@ -13,8 +13,10 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
+import networkx as nx
 from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import DistributedPluginBase, GraphPluginBase
+from nipype.pipeline.plugins.tools import report_crash
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.workflows.settings import did_you_mean
@@ -31,7 +33,10 @@ def plugin_class(name: str) -> Any:
         key for key, value in known.items() if key == "Linear" or issubclass(value, DistributedPluginBase)
     ]
     if name in usable:
-        return {"MultiProc": _MultiProcPlugin, "SLURM": _SLURMPlugin}.get(name, known[name])
+        os.environ.setdefault("LOGNAME", "user")  # the clusters' plugins name their jobs after it
+        return {"Linear": _LinearPlugin, "MultiProc": _MultiProcPlugin, "SLURM": _SLURMPlugin}.get(
+            name, known[name]
+        )
     if name in known and issubclass(known[name], GraphPluginBase):
         cause = "returns before its jobs have run, so failures could not be reported."
     else:
@@ -45,11 +50,28 @@ def plugin_class(name: str) -> Any:
     raise InputError(f"The plugin {name} {cause} Choose from {', '.join(sorted(usable))}.")
 
 
+class _LinearPlugin(plugins.LinearPlugin):
+    """Linear that finishes scans in order. Nipype's own takes all of them through each stage in turn."""
+
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        skipped = set()
+        for node in nx.lexicographical_topological_sort(graph, lambda node: node.index):
+            if node not in skipped:
+                self._status_callback(node, "start")
+                try:
+                    node.run()
+                except Exception:
+                    skipped |= nx.descendants(graph, node)
+                    self._status_callback(node, "exception")
+                    report_crash(node)
+                else:
+                    self._status_callback(node, "end")
+
+
 class _SLURMPlugin(plugins.SLURMPlugin):
     """SLURM that reserves what each node needs, and takes its jobs back when interrupted."""
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        os.environ.setdefault("LOGNAME", "user")  # Nipype names its jobs after it
         theirs = f"{self._sbatch_args or ''} {self._template}"
         for node in graph:
             ours = [] if "--mem" in theirs else [f"--mem={math.ceil((node.mem_gb + _HEADROOM_GB) * 1024)}M"]

@@ -93,7 +93,7 @@ def test_a_study_that_cannot_be_repeated_says_which_part(cli, bids, out, tmp_pat
     bids("group")
     shutil.rmtree(out / "sub-01")
     done = cli("rerun", out, "-o", tmp_path / "again", "--nprocs", 1)
-    assert (done.status, "could not be repeated: group_qc.tsv" in done.err) == (1, True)
+    assert (done.status, "differ from the originals: group_qc.tsv" in done.err) == (1, True)
 
 
 def test_a_bad_review_is_refused_and_nothing_is_lost(bids, out, contents, tmp_path):

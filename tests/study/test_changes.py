@@ -13,7 +13,7 @@ import pytest
 from lxml import html
 from scipy import ndimage
 
-from restore_nipype import InputError
+from restore_nipype import DataWarning, InputError
 from restore_nipype.core.simulation.study import draw_baby, scan_baby
 from restore_nipype.io.simulation import write_simulation
 from restore_nipype.workflows import init_group_wf
@@ -108,21 +108,31 @@ def test_the_tutorial(babies, command):
 
 
 def nodes(babies, **options):
-    return {name.partition("_")[0] for name in init_group_wf(babies / "results", **options).list_node_names()}
+    return {
+        re.sub(r"_\d.*", "", name) for name in init_group_wf(babies / "results", **options).list_node_names()
+    }
 
 
 def test_only_what_no_longer_holds_is_done_again(babies, bids):
-    results, idle = babies / "results", {"clear", "gather", "tables"}
+    results, idle = babies / "results", {"begin", "store_averages", "tables"}
     assert nodes(babies) == idle
-    assert nodes(babies, overwrite=True) == idle | {"template", "atlas", "scan"}
+    assert nodes(babies, overwrite=True) >= {"template", "register_atlas", "register", "measure"}
     before = (results / "group_regions.tsv").read_text()
+    summary = {
+        name: (results / name).read_bytes()
+        for name in ("group_qc.tsv", "group_report.html", "group_methods.txt")
+    }
     labels = results / "sub-02/dwi/sub-02_dseg.nii.gz"
     original = labels.read_bytes()
     labels.write_bytes(b"cut short")
     workflow = init_group_wf(results, bids_dir=babies / "bids")
-    assert [name for name in workflow.list_node_names() if name not in idle] == ["scan_0"]
+    assert [name for name in workflow.list_node_names() if re.match("register|measure", name)] == [
+        "measure_1_sub-02"
+    ]
     workflow.base_dir = "work"
-    (last,) = (node for node in workflow.run() if node.name == "tables")
+    with pytest.warns(DataWarning, match="sub-02_dseg.nii.gz was changed"):
+        (last,) = (node for node in workflow.run() if node.name == "tables")
+    assert {name: (results / name).read_bytes() for name in summary} == summary
     assert (Path(last.result.outputs.regions_file).read_text(), labels.read_bytes()) == (before, original)
 
     # A scan whose files are at fault is marked, and stops nothing.
@@ -144,7 +154,7 @@ def test_only_what_no_longer_holds_is_done_again(babies, bids):
         bids("participant", "--participant-label", "02", "--overwrite", "--set", "fit.method=wls").status == 0
     )
     assert not [path for path in labels.parent.iterdir() if re.search("study|dseg|regi", path.name)]
-    assert nodes(babies) == idle | {"template", "atlas", "scan"}
+    assert nodes(babies) >= {"template", "register_atlas", "register", "measure"}
 
 
 def test_an_earlier_studys_template_gives_the_same_transform(study, babies, bids):

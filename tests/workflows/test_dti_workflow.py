@@ -5,14 +5,14 @@ from pathlib import Path
 
 import nibabel as nib
 import pytest
-from nipype import Function, IdentityInterface, Node, Workflow
+from nipype import Function, IdentityInterface, Node
 from nipype.interfaces.io import BIDSDataGrabber
 
 from restore_nipype import DataWarning, InputError
 from restore_nipype.interfaces.framework import inputs
 from restore_nipype.interfaces.framework.base import Stage
 from restore_nipype.io import files
-from restore_nipype.workflows import init_dti_wf
+from restore_nipype.workflows import Workflow, init_dti_wf
 from restore_nipype.workflows.nodes import ContentNode
 
 

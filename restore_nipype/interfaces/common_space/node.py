@@ -1,23 +1,19 @@
-"""What the group's nodes share. The dataset's records, and not Nipype's cache, say what is already done."""
+"""What the nodes share that put a set of the common space's files into the dataset."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+import re
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.base import Directory, File, SimpleInterface, TraitedSpec, traits
 
 from restore_nipype import __version__
-from restore_nipype.core.errors import DataWarning
 from restore_nipype.core.spatial.grid import Grid
-from restore_nipype.interfaces.framework.base import Stage
+from restore_nipype.interfaces.framework.inputs import InputFile, StageInputs
+from restore_nipype.interfaces.framework.methods import sentence_of
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.reading.images import write_image
-from restore_nipype.io.results.common_space import FileSet, SetRecord
+from restore_nipype.io.results.common_space import FileSet, SetRecord, digests
 from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.products import PRODUCTS
 from restore_nipype.io.results.records import read_record
@@ -25,89 +21,70 @@ from restore_nipype.io.results.sidecars import in_known_frame
 from restore_nipype.io.results.store import Place
 from restore_nipype.io.text import write_json
 
-
-class _Inputs(BaseInterfaceInputSpec):
-    job = traits.Any(mandatory=True, nohash=True, desc="what to do")
-    after = traits.Any(nohash=True, desc="the outputs of the nodes that must end first")
-    num_threads = traits.Range(low=1, value=1, usedefault=True, nohash=True)
+_FOLDER = re.compile(r"^/.*/(?=[^/]*: )")  # of the file that a message begins with
 
 
-class _Outputs(TraitedSpec):
-    done = traits.Bool()
+class SetInputs(StageInputs):
+    dataset = Directory(mandatory=True)
+    target = traits.Instance(FileSet, mandatory=True, nohash=True)
+    sources = traits.Dict(nohash=True, desc="what the set is made from, as `digests` takes it")
+    in_first_record = InputFile(desc="of the stages that made it, in order")
+    in_second_record = InputFile()
 
 
-class StudyNode(SimpleInterface):
-    """Subclasses implement ``_execute``, which brings their files up to date."""
+class SetOutputs(TraitedSpec):
+    set_file = File(exists=True, desc="the set's record")
 
-    input_spec = _Inputs
-    output_spec = _Outputs
-    _always_run = True
 
-    def _execute(self, job: Any) -> None:
+class StoreSet(SimpleInterface):
+    """Subclasses implement ``_fill``."""
+
+    output_spec: Any = SetOutputs
+    _always_run = True  # Nipype's cache knows nothing of the dataset
+    _output_names: ClassVar[dict[str, str]] = {}
+
+    def _fill(self, staged: Place, made: SetRecord) -> None:
+        """Write the files. ``made`` has their recipe and what the stages said, and may be amended."""
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        self._execute(self.inputs.job)
-        self._results["done"] = True
+        paths = [*map(self.inputs.get_traitsfree().get, ("in_first_record", "in_second_record"))]
+        records, self.dataset = (
+            [read_record(path) for path in paths if path],
+            Derivatives(Path(self.inputs.dataset)),
+        )
+        # A failed registration is told of among the findings.
+        texts = (
+            _FOLDER.sub("", text)
+            for record in records
+            for text, kind in zip(record.warnings, record.warning_kinds, strict=True)
+            if kind == "input"
+        )
+        made = SetRecord(
+            recipe=digests(self.inputs.sources),
+            findings=dict(records[0].facts) if records else {},
+            methods=[*filter(None, map(sentence_of, records))],
+            warnings=list(dict.fromkeys(texts)),
+            outputs={},
+        )
+        files = self.inputs.target
+        with files.replacing() as staged:
+            self._fill(staged, made)
+            made.outputs.update({path.name: sha256(path) for path in sorted(staged.folder.iterdir())})
+            files.write_record(staged, made)
+            self.dataset.withdraw_dependents(files)
+        self._results = {field: str(files.place.path(name)) for field, name in self._output_names.items()}
+        self._results["set_file"] = str(files.record_path)
         return runtime
 
 
-@dataclass
-class Making:
-    """A set of files on its way: the stages that have run for it, and the place where its files wait."""
-
-    scratch: Path
-    files: FileSet
-    staged: Place
-    methods: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def run(self, stage: Stage) -> tuple[Any, dict[str, Any]]:
-        """Return a stage's outputs and findings."""
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # its record has them
-            outputs = stage.run(cwd=self.scratch).outputs
-        record = read_record(outputs.record_file)
-        self.methods.append(stage._methods_sentence(record))
-        # A failed registration is told of among the findings.
-        kinds = zip(record.warnings, record.warning_kinds, strict=True)
-        self.warnings += [_without_folders(text, stage) for text, kind in kinds if kind == "input"]
-        return outputs, record.facts
-
-    def keep(self, source: str | Path | bytes, path: Path) -> None:
-        """Put a file's content, or some bytes, in the set."""
-        content = source if isinstance(source, bytes) else Path(source).read_bytes()
-        (self.staged.folder / path.name).write_bytes(content)
-
-    def keep_image(self, data: np.ndarray, grid: Grid, path: Path, **sidecar: Any) -> None:
-        write_image(self.staged.folder / path.name, data, grid)
-        made = {"Pipeline": {"Name": "restore-nipype", "Version": __version__}}
-        write_json(self.staged.folder / f"{path.name.partition('.')[0]}.json", made | sidecar)
-
-    def seal(self, recipe: dict[str, Any], findings: dict[str, Any]) -> None:
-        outputs = {path.name: sha256(path) for path in sorted(self.staged.folder.iterdir())}
-        methods, texts = (list(dict.fromkeys(filter(None, each))) for each in (self.methods, self.warnings))
-        self.files.write_record(self.staged, SetRecord(recipe, findings, methods, texts, outputs))
-
-
-@contextmanager
-def making(dataset: Path, files: FileSet) -> Iterator[Making]:
-    """Give stages a folder that goes when they are done, so that scratch does not grow with the study."""
-    with TemporaryDirectory(dir=Path.cwd()) as scratch, files.replacing() as staged:
-        yield Making(Path(scratch), files, staged)
-        Derivatives(dataset).withdraw_dependents(files)
+def write_described(path: Path, data: np.ndarray, grid: Grid, **sidecar: Any) -> None:
+    write_image(path, data, grid)
+    made = {"Pipeline": {"Name": "restore-nipype", "Version": __version__}}
+    write_json(path.with_name(path.name.replace(".nii.gz", ".json")), made | sidecar)
 
 
 def sidecar_of(name: str, grid: Grid) -> dict[str, Any]:
     """Return what is said of a product such as ``fa``, restated for another grid."""
     product = PRODUCTS[f"{name}_file"]
     return {"Description": product.description, **in_known_frame(product.metadata, grid)}
-
-
-def uri_of(template: Place) -> str:
-    return f"bids::{template.folder.name}/{template.map('fa').name}"
-
-
-def _without_folders(text: str, stage: Stage) -> str:
-    for path in stage.inputs.given_files():
-        text = text.replace(str(path), path.name)
-    return text

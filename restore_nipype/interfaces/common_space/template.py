@@ -1,28 +1,38 @@
-"""The nodes that make ``tpl-study``: its template, and the atlas in it."""
+"""The nodes that store ``tpl-study``: its template, the atlas in it, and the maps across scans."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+import shutil
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.core.models.tensor.metrics import TensorMaps
+from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.core.population.template import SPACE
-from restore_nipype.interfaces.apply_transforms import ApplyTransforms
-from restore_nipype.interfaces.common_space.node import StudyNode, making, sidecar_of
-from restore_nipype.interfaces.population_template import PopulationTemplate
-from restore_nipype.interfaces.register_to_template import RegisterToTemplate
-from restore_nipype.io.digests import sha256
+from restore_nipype.interfaces.common_space.node import (
+    SetInputs,
+    SetOutputs,
+    StoreSet,
+    sidecar_of,
+    write_described,
+)
+from restore_nipype.interfaces.framework.inputs import InputFile
 from restore_nipype.io.reading.atlas import read_labels, region_names
-from restore_nipype.io.reading.brains import read_brain
+from restore_nipype.io.reading.brains import read_brain, read_grid
+from restore_nipype.io.reading.images import read_image
 from restore_nipype.io.results.common_space import (
+    FA_VARIATION,
     FROM_ATLAS,
     LABELS,
+    MEAN_ORP,
     NAMES,
     TEMPLATE_MAPS,
     FileSet,
-    earlier_template,
+    SetRecord,
+    brain_files,
 )
-from restore_nipype.io.results.derivatives import Derivatives
+from restore_nipype.io.results.products import PRODUCTS
 from restore_nipype.io.results.store import Place
 from restore_nipype.io.results.study_record import SpaceChoice, store_choice, stored_choice
 from restore_nipype.io.tables import write_table
@@ -36,130 +46,135 @@ _DESCRIPTIONS = {
 }
 
 
-def brain_digests(place: Place) -> list[str]:
-    """Return the SHA-256 of all that is registered of a scan or a template; none for a missing file."""
-    return [sha256(path) for path in (place.map("tensor"), place.map("s0")) if path.is_file()]
+class _TemplateInputs(SetInputs):
+    in_template = InputFile(mandatory=True)
+    in_template_s0 = InputFile(mandatory=True)
+    space = traits.Str(mandatory=True, desc="as in the study's choice")
 
 
-def space_digests(space: str) -> list[str]:
-    earlier = earlier_template(space)
-    return brain_digests(earlier) if earlier else [sha256(space)] if space else []
+class _TemplateOutputs(SetOutputs):
+    template_file = File(exists=True)
+    template_s0_file = File(exists=True)
 
 
-@dataclass(frozen=True)
-class TemplateJob:
-    """Build a template from these scans, in the ``space`` of an image if one is named."""
+class StoreTemplate(StoreSet):
+    """Without a record, the template is an earlier study's."""
 
-    dataset: Path
-    scans: list[Place]
-    space: str
-    min_agreement: float
+    input_spec = _TemplateInputs
+    output_spec = _TemplateOutputs
+    _output_names: ClassVar = {
+        "template_file": PRODUCTS["tensor_file"].name,
+        "template_s0_file": PRODUCTS["s0_file"].name,
+    }
 
+    def _run_interface(self, runtime: Any) -> Any:
+        super()._run_interface(runtime)
+        choice, _ = stored_choice(self.dataset.root) or (SpaceChoice(), {})
+        store_choice(self.dataset.root, replace(choice, space=self.inputs.space))
+        return runtime
 
-def _unreadable(scan: Place) -> str:
-    try:
-        read_brain(scan.map("tensor"), scan.map("s0"))
-    except InputError as error:
-        return str(error).replace(f"{scan.folder}/", "")
-    return ""
-
-
-class BuildTemplate(StudyNode):
-    def _execute(self, job: TemplateJob) -> None:
-        place, earlier = Derivatives(job.dataset).template, earlier_template(job.space)
-        used, left_out = [], {scan.prefix: fault for scan in job.scans if (fault := _unreadable(scan))}
-        scans = [scan for scan in job.scans if scan.prefix not in left_out] or job.scans
-        with making(job.dataset, FileSet(place, "template")) as made:
-            if earlier:
-                template = read_brain(earlier.map("tensor"), earlier.map("s0"), SPACE)
-                made.methods.append("The template was that of an earlier study.")
-            else:
-                stage = PopulationTemplate(
-                    in_tensors=[scan.map("tensor") for scan in scans],
-                    in_s0s=[scan.map("s0") for scan in scans],
-                    min_agreement=job.min_agreement,
-                    num_threads=self.inputs.num_threads,
-                    **({"in_reference": job.space} if job.space else {}),
-                )
-                outputs, facts = made.run(stage)
-                template = read_brain(outputs.template_file, outputs.template_s0_file, SPACE)
-                used = [scans[number] for number in facts["used"]]
-                left_out |= {scans[int(number)].prefix: why for number, why in facts["left_out"].items()}
-            maps = TensorMaps(template.tensor)
-            images = (template.tensor, template.s0, maps.fa, maps.md, template.mask)
-            for name, image in zip(TEMPLATE_MAPS, images, strict=True):
-                keys = sidecar_of(name, template.grid) | {"Description": _DESCRIPTIONS[name]}
-                made.keep_image(image, template.grid, place.map(name), **keys)
-            recipe = {
-                "scans": {each.prefix: brain_digests(each) for each in used},
-                "space": space_digests(job.space),
-            }
-            findings = {"left_out": left_out, "algorithm_version": PopulationTemplate._algorithm_version}
-            made.seal(recipe, findings)
-        stored = stored_choice(job.dataset)
-        store_choice(job.dataset, replace(stored[0] if stored else SpaceChoice(), space=job.space))
-
-
-@dataclass(frozen=True)
-class AtlasJob:
-    dataset: Path
-    choice: SpaceChoice
-
-    @property
-    def files(self) -> FileSet:
-        return FileSet(Derivatives(self.dataset).template, "atlas")
-
-    def recipe(self) -> dict[str, Any]:
-        paths = {key: getattr(self.choice, key) for key in ("atlas", "labels", "names")}
-        return {
-            "template": brain_digests(self.files.place),
-            **{key: path and sha256(path) for key, path in paths.items()},
-            "min_agreement": self.choice.min_agreement,
-            "versions": [each._algorithm_version for each in (RegisterToTemplate, ApplyTransforms)],
+    def _fill(self, staged: Place, made: SetRecord) -> None:
+        template = read_brain(self.inputs.in_template, self.inputs.in_template_s0, SPACE)
+        images = {
+            **TENSOR.derived_images(template.tensor),
+            **{key: getattr(template, key) for key in ("tensor", "s0", "mask")},
         }
+        for name in TEMPLATE_MAPS:
+            keys = sidecar_of(name, template.grid) | {"Description": _DESCRIPTIONS[name]}
+            write_described(staged.map(name), images[name], template.grid, **keys)
+        names, used = list(made.recipe["scans"]), made.findings.pop("used", [])
+        made.findings["left_out"] = {
+            names[int(n)]: why for n, why in made.findings.get("left_out", {}).items()
+        }
+        made.recipe["scans"] = {names[n]: made.recipe["scans"][names[n]] for n in used}
+        for name, why in made.findings["left_out"].items():
+            made.warnings.append(f"{name} is left out of it: {why.rstrip('.')}.")
+        if not names:
+            made.methods.append("The template was that of an earlier study.")
 
 
-class RegisterAtlas(StudyNode):
-    def _execute(self, job: AtlasJob) -> None:
-        files, choice, recipe = job.files, job.choice, job.recipe()
-        if files.current(recipe):
-            return
-        place = files.place
-        names = region_names(read_labels(choice.labels, "atlas"), choice.labels, choice.names)
-        with making(job.dataset, files) as made:
-            template = {"in_template": place.map("tensor"), "in_template_s0": place.map("s0")}
-            outputs, facts = made.run(
-                RegisterToTemplate(in_image=choice.atlas, min_agreement=choice.min_agreement, **template)
+class _AtlasInputs(SetInputs):
+    in_transform = InputFile(mandatory=True)
+    in_labels = InputFile(mandatory=True, desc="on the template's grid")
+
+
+class _AtlasOutputs(SetOutputs):
+    transform_file = File(exists=True)
+    labels_file = File(exists=True)
+    names_file = File(exists=True)
+
+
+class StoreAtlas(StoreSet):
+    input_spec = _AtlasInputs
+    output_spec = _AtlasOutputs
+    _output_names: ClassVar = {"transform_file": FROM_ATLAS, "labels_file": LABELS, "names_file": NAMES}
+
+    def _fill(self, staged: Place, made: SetRecord) -> None:
+        image, original, table = (self.inputs.sources[key] for key in ("atlas", "labels", "names"))
+        if made.findings["fault"]:
+            raise InputError(
+                f"{image}: the atlas cannot be registered to the template: {made.findings['fault']}. "
+                "Give one of about the scans' age, and try it without its skull."
             )
-            if facts["fault"]:
-                raise InputError(
-                    f"{choice.atlas}: the atlas cannot be registered to the template: {facts['fault']}. "
-                    "Give one of about the scans' age, and try it without its skull."
-                )
-            stage = ApplyTransforms(
-                in_file=choice.labels,
-                in_transforms=[outputs.transform_file],
-                in_reference=place.map("s0"),
-                kind="labels",
+        labels = read_labels(self.inputs.in_labels, SPACE)
+        if not labels.data.any():
+            raise InputError(
+                f"{original}: no label lies in the brain of {image}. Give the labels that go with that image."
             )
-            labels = read_labels(made.run(stage)[0].resampled_file, SPACE)
-            if not labels.data.any():
-                raise InputError(
-                    f"{choice.labels}: no label lies in the brain of {choice.atlas}. Give the labels that "
-                    "go with that image."
-                )
-            made.keep(outputs.transform_file, place.path(FROM_ATLAS))
-            made.keep_image(*labels, place.path(LABELS), Description="The atlas' labels")
-            columns = {"index": list(names), "name": [name or None for name in names.values()]}
-            write_table(made.staged.path(NAMES), columns)
-            if not choice.names:
-                made.warnings.append(
-                    f"No table of names is beside {Path(choice.labels).name}, so the regions have only "
-                    "numbers."
-                )
-            elif nameless := [index for index, name in names.items() if not name]:
-                made.warnings.append(
-                    f"{Path(choice.names).name} has no name for {len(nameless)} of the labels, such as "
-                    f"{nameless[0]}."
-                )
-            made.seal(recipe, facts)
+        names = region_names(read_labels(original, "atlas"), original, table)
+        shutil.copyfile(self.inputs.in_transform, staged.path(FROM_ATLAS))
+        write_described(staged.path(LABELS), *labels, Description="The atlas' labels")
+        write_table(
+            staged.path(NAMES), {"index": list(names), "name": [name or None for name in names.values()]}
+        )
+        if not table:
+            made.warnings.append(
+                f"No table of names is beside {original.name}, so the regions have only numbers."
+            )
+        elif nameless := [index for index, name in names.items() if not name]:
+            made.warnings.append(
+                f"{table.name} has no name for {len(nameless)} of the labels, such as {nameless[0]}."
+            )
+
+
+class _AveragesInputs(SetInputs):
+    in_sets = InputMultiObject(InputFile(), desc="the records of the sets that this run has stored")
+    scans = traits.List(nohash=True, desc="the places of all that may be registered")
+
+
+class StoreAverages(StoreSet):
+    """The mean ORP, and FA's coefficient of variation, over the scans that have a tensor in a voxel."""
+
+    input_spec = _AveragesInputs
+
+    def _run_interface(self, runtime: Any) -> Any:
+        files, sets = self.inputs.target, (FileSet(place, "registration") for place in self.inputs.scans)
+        self._sets = [each for each in sets if (record := each.record()) and not record.findings["fault"]]
+        self.inputs.sources = {
+            "template": brain_files(files.place),
+            "scans": {each.place.prefix: each.record_path for each in self._sets},
+        }
+        self._results["set_file"] = str(files.record_path)
+        return runtime if files.current(self.inputs.sources) else super()._run_interface(runtime)
+
+    def _fill(self, staged: Place, made: SetRecord) -> None:
+        mask_file = self.dataset.template.map("mask")
+        grid = read_grid(mask_file, SPACE)
+        count, orp, total, squares = np.zeros((4, *grid.shape))
+        for scan in (each.place for each in self._sets):
+            fa = read_image(scan.in_study("fa"))[0].astype(float)
+            count += read_image(scan.in_study("mask"))[0]
+            orp += read_image(scan.in_study("orp"))[0]
+            total += fa
+            squares += fa**2
+        inside, mean = read_image(mask_file)[0] > 0, total / np.maximum(count, 1)
+        deviation = np.sqrt(np.maximum(squares - total * mean, 0) / np.maximum(count - 1, 1))
+        variation = (count > 1) * deviation / np.maximum(mean, 1e-6)
+        for name, image, words in (
+            (MEAN_ORP, orp / np.maximum(count, 1), "The mean outlier rejection probability"),
+            (FA_VARIATION, variation, "FA's standard deviation over its mean"),
+        ):
+            keys = {"Description": f"{words}, over the registered scans", "Scans": len(self._sets)}
+            write_described(
+                staged.path(name), (image * inside).astype(np.float32), grid, **keys, SkullStripped=True
+            )

@@ -17,7 +17,7 @@ _UNRECORDED = "[A step that left no record also changed the data. Describe it he
 
 def methods_text(records: Sequence[StageRecord], has_unrecorded: bool = False) -> MethodsText:
     """A step of the user's own is named, so that the paragraph never leaves one out in silence."""
-    sentences = [_sentence(record) for record in records]
+    sentences = [sentence_of(record) for record in records]
     if is_distortion_corrected(records):  # by a later source than the one that failed
         sentences = [sentence for sentence in sentences if sentence != UNCORRECTED]
     elif records and UNCORRECTED not in sentences:
@@ -27,7 +27,7 @@ def methods_text(records: Sequence[StageRecord], has_unrecorded: bool = False) -
     return compose_methods(sentences)
 
 
-def _sentence(record: StageRecord) -> str:
+def sentence_of(record: StageRecord) -> str:
     if find_facts(OwnStageIdentity, [record]):
         return RunOwnStage._methods_sentence(record)
     stage = (

@@ -28,6 +28,10 @@ class ScanReview:
     exclude_volumes: tuple[int, ...] = ()
     mask: str = ""
 
+    @property
+    def decides(self) -> bool:
+        return bool(self.decision or self.exclude_volumes or self.mask)
+
 
 @dataclass(frozen=True)
 class Review:

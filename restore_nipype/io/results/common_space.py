@@ -12,6 +12,8 @@ from typing import Any
 import msgspec
 
 from restore_nipype.core.errors import InputError
+from restore_nipype.core.models.registry import IN_COMMON_SPACE
+from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.files import naming
 from restore_nipype.io.formats import Format
@@ -29,7 +31,9 @@ LABELS = "dseg.nii.gz"
 MEAN_ORP = "model-tensor_param-orp_desc-mean_dwimap.nii.gz"
 FA_VARIATION = "model-tensor_param-fa_desc-cv_dwimap.nii.gz"
 TEMPLATE_MAPS = ("tensor", "s0", "fa", "md", "mask")
-SCAN_MAPS = (*TEMPLATE_MAPS, "ad", "rd", "v1", "orp")
+SCAN_MAPS = (*IN_COMMON_SPACE, "mask")
+# The others follow from the resampled tensors.
+RESAMPLED = tuple(key for key in IN_COMMON_SPACE if key not in TENSOR.keyed(*TENSOR.derived))
 TEMPLATE_SETS, SCAN_SETS = ("template", "atlas", "averages"), ("registration", "regions")
 # For .bidsignore. The standard has only the masks and the labels.
 NOT_IN_BIDS = (
@@ -87,14 +91,14 @@ def digests(sources: Any) -> Any:
     """Return nested lists and tables with the SHA-256 of each `Path` in its place; of a missing file, ""."""
     if isinstance(sources, dict):
         return {key: digests(each) for key, each in sources.items()}
-    if isinstance(sources, list):
+    if isinstance(sources, list | tuple):
         return list(map(digests, sources))
     return (sha256(sources) if sources.is_file() else "") if isinstance(sources, Path) else sources
 
 
-def brain_files(place: Place) -> list[Path]:
+def brain_files(place: Place) -> tuple[Path, Path]:
     """Return all that is registered of a scan or a template."""
-    return [place.map("tensor"), place.map("s0")]
+    return place.map("tensor"), place.map("s0")
 
 
 def earlier_template(space: str) -> Place | None:
@@ -107,4 +111,4 @@ def earlier_template(space: str) -> Place | None:
 
 def space_files(space: str) -> list[Path]:
     earlier = earlier_template(space)
-    return brain_files(earlier) if earlier else [Path(space)] if space else []
+    return [*brain_files(earlier)] if earlier else [Path(space)] if space else []

@@ -1,6 +1,17 @@
-"""The columns of the tables of a study's common space."""
+"""The tables of a study's common space."""
 
-UNREGISTERED = "unregistered"
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from restore_nipype.io.reading.sheets import read_sheet
+from restore_nipype.io.results.common_space import NAMES, REGIONS, REGIONS_SIDECAR, REGISTRATIONS, FileSet
+from restore_nipype.io.results.store import Place
+from restore_nipype.io.tables import write_rows
+from restore_nipype.io.text import read_json, write_json
+
+REGISTERED, UNREGISTERED, LEFT_OUT = "registered", "unregistered", "left out"
 IDENTIFIERS = ("participant_id", "session_id")
 FIGURES = ("agreement", "in_view", "size", "jacobian_min", "jacobian_max")
 _DIFFUSIVITY = {"Units": "mm^2/s"}
@@ -32,3 +43,66 @@ REGION_COLUMNS = {
     "rd": {"Description": "Mean radial diffusivity of the same voxels", **_DIFFUSIVITY},
 }
 MEASURES = tuple(REGION_COLUMNS)[tuple(REGION_COLUMNS).index("voxels") :]
+
+Findings = Mapping[Place, Mapping[str, Any]]  # each scan's FIGURES, with its status and the reason for that
+
+
+def write_registrations(folder: Path, template: Place, findings: Findings) -> None:
+    members = read_json(FileSet(template, "template").record_path)["recipe"]["scans"]
+    rows = (
+        [
+            place.prefix,
+            each["status"],
+            place.prefix in members,
+            *map(each.get, FIGURES),
+            each["reason"] or None,
+        ]
+        for place, each in findings.items()
+    )
+    write_rows(folder / REGISTRATIONS, ["scan", "status", "in_template", *FIGURES, "reason"], rows)
+
+
+def write_regions(
+    folder: Path,
+    template: Place,
+    findings: Findings,
+    verdicts: Mapping[str, str],
+    covariates: Mapping[str, Mapping[str, str]],
+) -> None:
+    columns = list(
+        dict.fromkeys(key for each in covariates.values() for key in each if key not in IDENTIFIERS)
+    )
+    headings = list(REGION_COLUMNS)
+    for heading in columns:
+        while heading in headings:
+            heading = f"participant_{heading}"
+        headings.append(heading)
+    names = {int(row.cells["index"]): row.cells["name"] for row in read_sheet(template.path(NAMES), "index")}
+
+    def rows_of(place: Place, is_measured: bool) -> Iterator[list[Any]]:
+        sheet, own = (
+            read_sheet(place.path("regions.tsv"), "index") if is_measured else [],
+            covariates[place.prefix],
+        )
+        measured = {int(row.cells["index"]): row.cells for row in sheet}
+        absent = {"voxels": "0", "volume_ml": "0", "fitted_share": "0"} if is_measured else {}
+        start = [
+            *map(own.get, IDENTIFIERS),
+            place.prefix,
+            verdicts[place.prefix] if is_measured else UNREGISTERED,
+        ]
+        for index, name in names.items():
+            cells = [
+                *start,
+                index,
+                name,
+                *map(measured.get(index, absent).get, MEASURES),
+                *map(own.get, columns),
+            ]
+            yield [cell or None for cell in cells]
+
+    included = {place: not each["reason"] for place, each in findings.items() if each["status"] != LEFT_OUT}
+    write_rows(folder / REGIONS, headings, (row for each in included.items() for row in rows_of(*each)))
+    without = {place.prefix: each["reason"] for place, each in findings.items() if each["reason"]}
+    write_json(folder / REGIONS_SIDECAR, {**REGION_COLUMNS, "ScansNotMeasured": without, "format_version": 1})
+    shutil.copyfile(template.path(NAMES), folder / NAMES)
