@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from restore_nipype.core.api import fit_tensor
     from restore_nipype.core.outliers.homor import homor
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 __all__ = ["DataWarning", "InputError", "__version__", "fit_tensor", "homor"]
 
 # Imported on first use, so that the command line answers without waiting for Numba.

@@ -63,6 +63,14 @@ def test_a_template_printed_in_full_keeps_its_values_and_runs_no_other_stage(rel
     assert [entry.name for entry in entries_for(settings, files)] == ran
 
 
+def test_a_template_that_ffed2d1_printed_keeps_its_values():
+    path = FIRST.with_name("ffed2d1") / "preterm.toml"
+    stated = flat(
+        {name: keys for name, keys in tomllib.loads(path.read_text()).items() if isinstance(keys, dict)}
+    )
+    assert stated.items() <= flat(load_template(path).settings).items()
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_partial_template_follows_the_defaults(tmp_path, version):
     (tmp_path / "lab.toml").write_text(f"format_version = {version}\n[fit]\nthreshold = 3.0\n")
