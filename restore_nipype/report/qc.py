@@ -1,14 +1,13 @@
 """qc.json: the verdict and QC metrics. It holds no path and no time, so a rerun gives the same bytes."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from math import isfinite
 from pathlib import Path
 
-from restore_nipype.core.errors import InputError
-from restore_nipype.io.text import read_json, write_json
+from restore_nipype.io.formats import Format
 from restore_nipype.report.verdict import LEVELS, METRICS
 
-_FORMAT_VERSION = 1
+_FORMAT = Format(1, "a scan's qc.json", "Run the scan again.")
 _EARLIER = "From the run that corrected this series: "
 
 
@@ -17,6 +16,12 @@ class Quality:
     verdict: str
     reasons: list[dict[str, str]]
     figures: dict[str, float | int | None]
+
+    def __post_init__(self) -> None:
+        if self.verdict not in LEVELS or not all(isfinite(value or 0) for value in self.figures.values()):
+            raise ValueError("its verdict or a metric is not one")
+        if any({"figure", "level", "text"} - reason.keys() for reason in self.reasons):
+            raise ValueError("a reason is incomplete")
 
     @property
     def line(self) -> str:
@@ -41,28 +46,12 @@ def earlier_reasons(earlier: Quality) -> list[dict[str, str]]:
 
 
 def write_qc(path: Path, quality: Quality) -> Path:
-    return write_json(path, {"format_version": _FORMAT_VERSION, **asdict(quality)})
+    return _FORMAT.write(path, asdict(quality))
 
 
 def read_qc(path: str | Path) -> Quality:
-    content = read_json(path)
-    try:
-        version = content["format_version"]
-        if version <= _FORMAT_VERSION:
-            metrics = {name: content["figures"].get(name) for name in METRICS}
-            if "distortion_corrected" not in content["figures"]:  # as the first releases wrote it
-                metrics["distortion_corrected"] = int(metrics["field_displacement"] is not None)
-            reasons = [
-                {key: str(item[key]) for key in ("figure", "level", "text")} for item in content["reasons"]
-            ]
-            if content["verdict"] in LEVELS and all(v is None or isfinite(v) for v in metrics.values()):
-                return Quality(content["verdict"], reasons, metrics)
-            raise TypeError
-    except (AttributeError, KeyError, TypeError):
-        raise InputError(
-            f"{path}: this is not a scan's qc.json, or it is damaged. Run the scan again."
-        ) from None
-    raise InputError(
-        f"{path}: its format is version {version}, and this release reads up to {_FORMAT_VERSION}. "
-        "Upgrade restore-nipype."
-    )
+    stored = _FORMAT.read(path, Quality)
+    metrics = {name: stored.figures.get(name) for name in METRICS}
+    if "distortion_corrected" not in stored.figures:  # as the first releases wrote it
+        metrics["distortion_corrected"] = int(metrics["field_displacement"] is not None)
+    return replace(stored, figures=metrics)

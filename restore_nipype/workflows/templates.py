@@ -14,12 +14,13 @@ from tomlkit.exceptions import TOMLKitError
 from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.framework.own_stages import OwnStage, check_own_stages
 from restore_nipype.io.files import naming
+from restore_nipype.io.formats import Format
 from restore_nipype.io.results.provenance import Settings
 from restore_nipype.io.text import read_text
 from restore_nipype.workflows import settings as known
 from restore_nipype.workflows.migration import implied_settings
 
-_FORMAT_VERSION = 2
+_FORMAT = Format(2)
 _MAX_BYTES = 2**20
 _HEADER = {"format_version": int, "extends": str, "description": str, "own_stages": list[str]}
 _Header = msgspec.defstruct("_Header", [(key, kind, None) for key, kind in _HEADER.items()])
@@ -100,12 +101,7 @@ def _parse(path: Path) -> dict[str, Any]:
             msgspec.convert(content, _Header)
         except (ValueError, TOMLKitError, msgspec.ValidationError) as error:
             raise InputError(f'{error}. A template is TOML, with text in quotes: method = "nlls".') from None
-        version = content.setdefault("format_version", 1)
-        if version not in range(1, _FORMAT_VERSION + 1):
-            raise InputError(
-                f"its format_version is {version!r}, and this release reads up to {_FORMAT_VERSION}. "
-                "Correct it, or upgrade restore-nipype."
-            )
+        _FORMAT.check(content.setdefault("format_version", 1))
         for key, value in content.items():
             if not isinstance(value, dict):
                 if key not in _HEADER and (hint := known.did_you_mean(key, _HEADER)):
@@ -118,7 +114,7 @@ def _parse(path: Path) -> dict[str, Any]:
 def as_toml(template: Template) -> str:
     """Return a template that states every setting with its meaning, and so needs no other."""
     document = tomlkit.document()
-    document.update(format_version=_FORMAT_VERSION, description=template.description)
+    document.update(format_version=_FORMAT.version, description=template.description)
     if template.needed_stages:
         document["own_stages"] = template.needed_stages
     for name, keys in known.schema().items():

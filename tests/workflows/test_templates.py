@@ -111,7 +111,7 @@ def test_any_form_of_unicode_is_read(load, encoding):
         ('extends = "lab.toml"', "leads back"),
         ("extends = 3", "text in quotes"),
         ('[fit]\nextends = "preterm"', "Move it above"),
-        ("format_version = 99", "upgrade"),
+        ("format_version = 99", "Upgrade"),
         ("[fit]\nmethod = nlls", "line 2"),
         ("", "empty"),
     ],

@@ -1,5 +1,6 @@
 """The record of how one scan's results were made, from which they can be made again."""
 
+import os
 import platform
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -8,16 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from restore_nipype import __version__
-from restore_nipype.core.errors import InputError
 from restore_nipype.io.digests import sha256
+from restore_nipype.io.formats import Format
 from restore_nipype.io.reading.review import ScanReview
 from restore_nipype.io.reading.scan_files import ROLES, HashedInput
 from restore_nipype.io.results.facts import OwnStageIdentity, all_facts
 from restore_nipype.io.results.records import StageRecord
-from restore_nipype.io.text import read_json, write_json
 
-_FORMAT = "restore-nipype provenance"
-_FORMAT_VERSION = 3
+_FORMAT = Format(
+    3,
+    "a record of a run",
+    "Give an unedited file that ends in _provenance.json.",
+    "restore-nipype provenance",
+)
 _PACKAGES = (
     "nipype",
     "numpy",
@@ -121,7 +125,13 @@ class Provenance:
     methods: str
     software: dict[str, str]
     outputs: dict[str, str]
-    format_version: int = _FORMAT_VERSION  # of the file that it was read from
+    format_version: int = _FORMAT.version  # of the file that it was read from
+
+    def __post_init__(self) -> None:
+        if not set(ROLES[:3]) <= {file.role for file in self.inputs} <= set(ROLES):
+            raise ValueError("the inputs are not those of a scan")
+        if any(os.sep in name for name in (self.prefix, *self.outputs)):
+            raise ValueError("an output's name holds a folder")
 
     @property
     def recipe(self) -> Recipe:
@@ -151,40 +161,8 @@ def software_versions() -> dict[str, str]:
 
 
 def write_provenance(path: Path, provenance: Provenance) -> None:
-    write_json(path, {"format": _FORMAT, "format_version": _FORMAT_VERSION, **asdict(provenance)})
+    _FORMAT.write(path, asdict(provenance))
 
 
 def read_provenance(path: str | Path) -> Provenance:
-    content = read_json(path)
-    if not isinstance(content, dict) or content.get("format") != _FORMAT:
-        raise InputError(f"{path}: this is not a record of a run. Give a file that ends in _provenance.json.")
-    if content.get("format_version") not in range(1, _FORMAT_VERSION + 1):
-        raise InputError(
-            f"{path}: its format has version {content.get('format_version')}, and this release reads "
-            f"up to {_FORMAT_VERSION}. Upgrade restore-nipype."
-        )
-    try:
-        return _parse(content)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: the record is damaged ({error!r}). Use an unedited copy.") from None
-
-
-def _parse(content: dict[str, Any]) -> Provenance:
-    inputs = [HashedInput(file["role"], str(file["path"]), file["sha256"]) for file in content["inputs"]]
-    if not set(ROLES[:3]) <= {file.role for file in inputs} <= set(ROLES):
-        raise ValueError("the inputs are not those of a scan")
-    if any(Path(name).name != name for name in (content["prefix"], *content["outputs"])):
-        raise ValueError("an output's name holds a folder")
-    return Provenance(
-        created=content["created"],
-        prefix=content["prefix"],
-        template=content["template"],
-        settings={name: dict(keys) for name, keys in content["settings"].items()},
-        inputs=inputs,
-        stages=[StageRecord(**record) for record in content["stages"]],
-        warnings=list(content["warnings"]),
-        methods=content["methods"],
-        software=dict(content["software"]),
-        outputs=dict(content["outputs"]),
-        format_version=content["format_version"],
-    )
+    return _FORMAT.read(path, Provenance)

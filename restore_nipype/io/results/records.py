@@ -1,14 +1,12 @@
 """The record that each stage leaves. It is a file so that it outlives Nipype's cache hits."""
 
-import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from restore_nipype.core.errors import InputError
-from restore_nipype.io.text import read_json
+from restore_nipype.io.formats import Format
 
-_FORMAT_VERSION = 3
+_FORMAT = Format(3, "a stage's record", "Give a stage's record_file.")
 _PROTOCOL_IN_FORMAT_1 = "tensor model is stretched"  # format 1 had no kinds, and one such warning
 
 
@@ -38,18 +36,8 @@ class StageRecord:
 
 
 def write_record(path: Path, record: StageRecord) -> None:
-    content = {"format_version": _FORMAT_VERSION, **asdict(record)}
-    path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    _FORMAT.write(path, asdict(record))
 
 
 def read_record(path: str | Path) -> StageRecord:
-    content = read_json(path)
-    try:
-        if (version := content.pop("format_version")) in range(1, _FORMAT_VERSION + 1):
-            return StageRecord(**content)
-    except (AttributeError, KeyError, TypeError):
-        raise InputError(f"{path}: this is not a stage's record. Give a stage's record_file.") from None
-    raise InputError(
-        f"{path}: its format has version {version!r:.20}, and this release reads up to {_FORMAT_VERSION}. "
-        "Upgrade restore-nipype."
-    )
+    return _FORMAT.read(path, StageRecord)

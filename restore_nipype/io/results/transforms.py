@@ -12,11 +12,11 @@ from restore_nipype.core.acquisition.runs import Run
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.files import naming
+from restore_nipype.io.formats import Format
 from restore_nipype.io.reading.grid import storage_order
 from restore_nipype.io.text import read_json, write_text
 
-_FORMAT = "restore-nipype transforms"
-_VERSION = 2
+_FORMAT = Format(2, name="restore-nipype transforms")
 _MAX_BYTES = 2**28
 _AXES = "ijk"
 _SCALING = (0.25, 4.0)  # of volume by a pose; no registration of one head comes near these
@@ -26,8 +26,8 @@ def write_transforms(path: Path, acquisition: AcquisitionModel, grid: Grid, *, n
     """Write a model that is along the grid's stored axes. Its field has a file of its own."""
     runs, receive = [_run_keys(run) for run in acquisition.runs], acquisition.receive
     header = {
-        "format": _FORMAT,
-        "format_version": _VERSION,
+        "format": _FORMAT.name,
+        "format_version": _FORMAT.version,
         "shape": list(grid.shape),
         "affine": grid.affine.tolist(),
         "slice_axis": _AXES[acquisition.slice_axis],
@@ -75,13 +75,9 @@ def read_transforms(path: str | Path, grid: Grid, n_volumes: int) -> tuple[Acqui
     """Return a series' model along its stored axes, and whether it was fitted with a field."""
     content = read_json(path, _MAX_BYTES)
     with naming(path):
-        if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        if not isinstance(content, dict) or content.get("format") != _FORMAT.name:
             raise InputError("this is not a transforms file. Give the one that a registration stage wrote.")
-        if content.get("format_version") not in range(1, _VERSION + 1):
-            raise InputError(
-                f"its format version is {content.get('format_version')!r:.20}, and this release reads "
-                f"up to {_VERSION}. Upgrade restore-nipype."
-            )
+        _FORMAT.check(content.get("format_version"))
         try:
             transforms, written_for = _parse(content)
         except (KeyError, TypeError, ValueError, IndexError) as error:
