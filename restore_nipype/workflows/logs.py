@@ -11,6 +11,8 @@ from pathlib import Path
 from restore_nipype.core.errors import DataWarning
 
 _LOGGERS = ("nipype", "py.warnings")
+# Where log_to_file puts a handler whose lock, before Nipype 1.12, does not survive a fork.
+_WITH_FILE_HANDLER = ("workflow", "interface", "utils", "filemanip")
 _HANDLER = "restore-nipype"
 
 
@@ -28,7 +30,10 @@ class Log:
             yield
             return
         handler = self._handler()
-        before = {logger: (logger.handlers, logger.propagate) for logger in loggers}
+        below = [logging.getLogger(f"nipype.{name}") for name in _WITH_FILE_HANDLER]
+        before = {logger: (logger.handlers, logger.propagate) for logger in loggers + below}
+        for logger in below:
+            logger.handlers = []
         for logger in loggers:
             logger.handlers, logger.propagate = [handler], False
         logging.captureWarnings(True)

@@ -49,6 +49,12 @@ def wait_for(process, folder, pattern):
         time.sleep(0.002)
 
 
+def test_a_users_own_nipype_log_does_not_break_the_workers(command, tmp_path):
+    (tmp_path / "nipype.cfg").write_text(f"[logging]\nlog_to_file = true\nlog_directory = {tmp_path}\n")
+    done = subprocess.run([*command, "--plugin", "MultiProc"], cwd=tmp_path, capture_output=True, check=False)
+    assert done.returncode == 0, done.stderr
+
+
 def test_finished_results_are_left_alone(fit_only, tmp_path):
     fit_only()
     before = (tmp_path / "out" / FA).stat().st_mtime_ns
