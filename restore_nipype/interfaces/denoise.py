@@ -11,10 +11,7 @@ from restore_nipype.core.errors import warn
 from restore_nipype.core.noise.sigma import sigma_from_residuals
 from restore_nipype.core.spatial.axes import WorkingAxes
 from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesOutputs, Stage
-from restore_nipype.interfaces.framework.voxelwise import (
-    ErrorScaleInputs,
-    SigmaInputs,
-)
+from restore_nipype.interfaces.framework.voxelwise import ErrorScaleInputs, SigmaInputs
 from restore_nipype.io.results.records import StageRecord
 
 _FEWEST_DIRECTIONS = 12

@@ -8,10 +8,7 @@ from nipype.interfaces.base import File
 
 from restore_nipype.core.outliers.homor import reject_outliers
 from restore_nipype.interfaces.framework.base import Facts, SeriesOutputs, Stage
-from restore_nipype.interfaces.framework.voxelwise import (
-    RejectionInputs,
-    outlier_share,
-)
+from restore_nipype.interfaces.framework.voxelwise import RejectionInputs, outlier_share
 from restore_nipype.io.files import naming
 from restore_nipype.io.results.facts import HomorFacts
 from restore_nipype.io.results.records import StageRecord

@@ -8,6 +8,7 @@ from nipype.interfaces.base import File, InputMultiObject
 
 from restore_nipype.core.errors import warn
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
+from restore_nipype.io.files import unused_stem
 from restore_nipype.io.reading.gradient_tables import write_tables
 from restore_nipype.io.reading.images import volume_writer
 from restore_nipype.io.reading.manifest import NEEDED_PARTS, NO_WEIGHTS, read_manifest
@@ -70,7 +71,7 @@ class JoinRuns(Stage):
             ):
                 self._output(name, path)
             return None
-        runs, stem = joinable_runs(files), self._new_output(folder, "dwi")
+        runs, stem = joinable_runs(files), folder / unused_stem(folder, f"{self._prefix}dwi")
         first, counts = runs[0], [run.n_volumes for run in runs]
         dwi, bval, bvec, sidecar = (
             self._output(name, stem.with_suffix(ending))

@@ -15,10 +15,7 @@ from restore_nipype.core.masking.brain import brain_mask, mean_images
 from restore_nipype.core.noise.effect import Effect, measure_effect
 from restore_nipype.interfaces.framework.base import Facts, SeriesOutputs, Stage, StageOutputs
 from restore_nipype.interfaces.framework.own_stages import OwnStage
-from restore_nipype.interfaces.framework.voxelwise import (
-    ErrorScaleInputs,
-    SigmaInputs,
-)
+from restore_nipype.interfaces.framework.voxelwise import ErrorScaleInputs, SigmaInputs
 from restore_nipype.io.files import naming, unused_stem
 from restore_nipype.io.reading.images import read_mask, read_on_grid, write_image
 from restore_nipype.io.reading.series import Series, write_series

@@ -125,13 +125,12 @@ class Publish(SimpleInterface):
         for text in (found := [*unrecorded, *series_warnings(self.inputs)]):
             if text not in recorded:
                 warn(text, "input")
+        settings = _as_run(pipeline, records) if pipeline else {each.stage: each.settings for each in records}
         provenance = Provenance(
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             prefix=results.prefix,
             template=pipeline["template"] if pipeline else BY_HAND,
-            settings=_as_run(pipeline, records)
-            if pipeline
-            else {each.stage: each.settings for each in records},
+            settings=settings,
             inputs=sources,
             stages=records,
             warnings=list(dict.fromkeys(recorded + found)),
@@ -178,18 +177,20 @@ class Publish(SimpleInterface):
             else:
                 shutil.copyfile(source, target)
         # The tables may have come in any form, or not at all.
+        _, gradients = check_inputs(files["in_file"], files.get("in_bval"), files.get("in_bvec"))
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # ValidateDWI has given them
+            axis = parse_sidecar(Path(), scan.source, scan.grid).slice_axis
+            with open_image(files["in_file"]) as image:
+                if image.shape[3] != len(gradients):
+                    raise InputError("some volumes are no measurements. Pass it through ValidateDWI first.")
         bval, bvec = (folder / PRODUCTS[field].name for field in _TABLES)
-        write_gradients(bval, bvec, scan.gradients)
+        write_gradients(bval, bvec, gradients)
         fields = {*sources, *_TABLES}
         if "outliers_file" in sources and not fields & set(_TABLES_OF_FIT):
             # Scripts read these two whatever the template, so they are written without correction too.
-            with warnings.catch_warnings(action="ignore", category=DataWarning):  # ValidateDWI has given them
-                axis = parse_sidecar(Path(), scan.source, scan.grid).slice_axis
             confounds, slices = (folder / PRODUCTS[field].name for field in _TABLES_OF_FIT)
-            flags, mask = (
-                read_flags(sources["outliers_file"], scan.grid),
-                read_mask(files["in_mask"], scan.grid),
-            )
+            flags = read_flags(sources["outliers_file"], scan.grid)
+            mask = read_mask(files["in_mask"], scan.grid)
             write_tables_of_fit(confounds, slices, flags, mask, 2 if axis is None else axis)
             fields |= set(_TABLES_OF_FIT)
         return [field for field in products if field in fields]
@@ -197,26 +198,13 @@ class Publish(SimpleInterface):
     def _facts(self, provenance: Provenance) -> ScanFacts:
         given = self.inputs.get_traitsfree()
         first = files_by_role([(file.role, Path(file.path)) for file in provenance.inputs]).runs[0]
-        grid, gradients = check_inputs(given["in_file"], given.get("in_bval"), given.get("in_bvec"))
+        sidecar, others = merge_sidecars(first.sidecars), self.inputs.given_files("in_grid_dwi")
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            with open_image(given["in_file"]) as image:
-                if image.shape[3] != len(gradients):
-                    raise InputError(
-                        "some of its volumes are no measurements. Pass it through ValidateDWI first."
-                    )
-            # Of a head with its skull, only one volume is read.
-            (raw, raw_grid), sidecar = (
-                map_image(given.get("in_raw", first.dwi)),
-                merge_sidecars(first.sidecars),
-            )
-            other = [
-                (map_image(path)[1], voxels_sha256(path)) for path in self.inputs.given_files("in_grid_dwi")
-            ]
-        mask = read_mask(given["in_mask"], raw_grid)
+            raw, grid = map_image(given.get("in_raw", first.dwi))  # with its skull, only one volume is read
+            other_grid = next(((map_image(path)[1], voxels_sha256(path)) for path in others), None)
+        mask = read_mask(given["in_mask"], grid)
         has_no_skull = sidecar.get("SkullStripped") is True or is_stripped(mask.T, raw.T)
-        return ScanFacts(
-            provenance, grid, gradients, sidecar, has_no_skull, voxels_sha256(given["in_file"]), *other
-        )
+        return ScanFacts(provenance, grid, sidecar, has_no_skull, voxels_sha256(given["in_file"]), other_grid)
 
 
 def _as_run(pipeline: dict[str, Any], records: list[StageRecord]) -> Settings:

@@ -9,12 +9,7 @@ from restore_nipype.core.checks.bvec_axes import check_axes, describe_fix
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.fit.options import check_b0_threshold
 from restore_nipype.core.gradients import dark_b0_volumes, name_volumes
-from restore_nipype.interfaces.framework.base import (
-    Facts,
-    InputFile,
-    SeriesOutputs,
-    Stage,
-)
+from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesOutputs, Stage
 from restore_nipype.interfaces.framework.voxelwise import AutoOrNumber, ErrorScaleInputs, SigmaInputs
 from restore_nipype.io.reading.consistency import check_is_magnitude, warn_of_copies, warn_of_spacing
 from restore_nipype.io.reading.gradient_tables import find_tables
@@ -33,9 +28,7 @@ class _Inputs(SigmaInputs, ErrorScaleInputs):
     in_mask = InputFile(desc="brain mask on the series' grid, in any storage order")
     in_outliers = InputFile(desc="4-D mask of the values that were replaced")
     in_earlier_mask = InputFile(desc="that of a stored series, for want of in_mask")
-    in_earlier_outliers = InputFile(
-        desc="those of a stored series; what only its fit rejected is judged anew"
-    )
+    in_earlier_outliers = InputFile(desc="those of a stored series, less what only its fit rejected")
     in_earlier_qc = InputFile(desc="the qc.json of a stored series")
     keep_parts = traits.Bool(
         True,

@@ -26,7 +26,7 @@ from restore_nipype.io.results.records import StageRecord, write_record
 __all__ = ["Facts", "InputFile", "SeriesInputs", "SeriesOutputs", "Stage", "StageInputs", "StageOutputs"]
 
 Facts = dict[str, Any]
-_WITH_MANIFEST = ("dwi_file", "transforms_file", "tensor_file", "fa_file", "qc_file")
+_WITH_MANIFEST = ("dwi", "transforms", "tensor", "fa", "qc")
 # Tables and the sidecar lie beside a series, and a mask is the user's choice.
 _NO_PARTS = ("dwi", "bval", "bvec", "sidecar", "mask", "earlier_mask", "earlier_outliers")
 _LONGEST_STEM = 120  # characters, which leaves a file's name well under 255 bytes
@@ -73,7 +73,8 @@ class Stage(SimpleInterface):
 
     def _run_interface(self, runtime: Any) -> Any:
         self._given, self._prefix = self.inputs.resolved(), self._item_prefix(Path(runtime.cwd))
-        self._written: set[str] = set()
+        self._results: dict[str, Any] = {}
+        self._written: set[str] = set()  # the outputs that are not merely passed on
         folder = _spared_folder(Path(runtime.cwd)) if self.node_deletes_outputs else Path(runtime.cwd)
         # BLAS sums in an order that depends on its thread count, which would change the last bits.
         with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
@@ -103,26 +104,24 @@ class Stage(SimpleInterface):
         return f"{re.sub('[^A-Za-z0-9_+-]', '-', scan)[:_LONGEST_STEM]}_item{number}_"
 
     def _write_manifests(self) -> None:
-        """A new series keeps the parts of the old that were not renewed, and the loss of a needed one."""
         outputs = {field.removesuffix("_file"): path for field, path in self._results.items()}
-        for field in self._written.intersection(_WITH_MANIFEST):
-            parts: dict[str, Any] = {}
-            for manifest in self.inputs.manifests() if field == "dwi_file" else ():
-                for name in (*manifest.parts, *NEEDED_PARTS):
-                    path = (
-                        self._optional(f"in_{name}") if self.inputs.takes(name) else manifest.parts.get(name)
-                    )
-                    if path or (name in NEEDED_PARTS and name in manifest.parts):
-                        parts[name] = path
-            others = {*_NO_PARTS, field.removesuffix("_file")}
-            parts = {name: path for name, path in (parts | outputs).items() if name not in others}
-            add_parts(Path(self._results[field]), parts)
+        for name in self._written.intersection(_WITH_MANIFEST):
+            files = (self._kept_parts() if name == "dwi" else {}) | outputs
+            add_parts(
+                Path(outputs[name]), {part: files[part] for part in files if part not in (name, *_NO_PARTS)}
+            )
+
+    def _kept_parts(self) -> dict[str, Any]:
+        """Return the parts of the series that was read, as the stage had them. A needed one may be lost."""
+        named = {name: path for each in self.inputs.manifests() for name, path in each.parts.items()}
+        needed: dict[str, Any] = {name: None for name in NEEDED_PARTS if name in named}
+        passing = {name: path for name, path in named.items() if path and not self.inputs.takes(name)}
+        taken = {name: path for name in (*named, *NEEDED_PARTS) if (path := self._optional(f"in_{name}"))}
+        return needed | passing | taken
 
     def _write_record(self, folder: Path, facts: Facts, kinds: dict[str, str]) -> None:
         # A manifest may hold paths, which say nothing of the result.
-        files = {
-            name: path for name, path in self._results.items() if name not in ("record_file", "sidecar_file")
-        }
+        files = {name: path for name, path in self._results.items() if name != "sidecar_file"}
         record = StageRecord(
             stage=self._record_name(),
             algorithm_version=self._algorithm_version,
@@ -164,10 +163,9 @@ class Stage(SimpleInterface):
 
     def _new_output(self, folder: Path, name: str, extension: str = ".nii", stem: str = "") -> Path:
         """Name the output ``<name>_file``, numbered if need be so that it replaces nothing."""
-        self._written.add(f"{name}_file")
-        return self._output(
-            f"{name}_file", folder / (unused_stem(folder, self._prefix + (stem or name)) + extension)
-        )
+        self._written.add(name)
+        stem = unused_stem(folder, self._prefix + (stem or name))
+        return self._output(f"{name}_file", folder / f"{stem}{extension}")
 
     def _write(self, folder: Path, name: str, array: np.ndarray, grid: Grid) -> None:
         write_image(self._new_output(folder, name), array, grid)
@@ -188,10 +186,12 @@ def series_warnings(inputs: StageInputs) -> list[str]:
     """Say what has befallen a stage's series on its way."""
     given, found = inputs.resolved(), []
     for manifest in inputs.manifests():
-        needed = {f"in_{name}" for name in NEEDED_PARTS if name in manifest.parts and inputs.takes(name)}
-        found += [unrecorded_warning("dwi_file")] * manifest.is_replaced + [NO_WEIGHTS] * bool(
-            needed - given.keys()
-        )
+        if manifest.is_replaced:
+            found.append(unrecorded_warning("dwi_file"))
+        if any(
+            inputs.takes(name) and f"in_{name}" not in given for name in manifest.parts.keys() & NEEDED_PARTS
+        ):
+            found.append(NO_WEIGHTS)
     return found
 
 

@@ -19,12 +19,7 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.framework.inputs import only_item
 from restore_nipype.interfaces.framework.preflight import check_scan, warn_of_no_slice_timing
 from restore_nipype.io.reading.manifest import default_prefix
-from restore_nipype.io.reading.scan_files import (
-    ScanFiles,
-    find_field_files,
-    find_runs,
-    scan_files,
-)
+from restore_nipype.io.reading.scan_files import ScanFiles, find_field_files, find_runs, scan_files
 from restore_nipype.io.reading.sidecar import merge_sidecars
 from restore_nipype.io.results.result_set import check_prefix
 from restore_nipype.io.text import write_text

@@ -97,14 +97,14 @@ class StageInputs(BaseInterfaceInputSpec):
 
     def read_digests(self) -> dict[str, str]:
         """Return the SHA-256 of each input file, by the name of the output that fits it."""
-        inputs = self.resolved()
-        names = sorted({name for name in inputs if name.startswith("in_")} - {"in_records", "in_sidecar"})
-        return {
-            f"{'dwi' if name == 'in_file' else name[3:]}_file{f'[{number}]' * (len(paths) > 1)}": sha256(path)
-            for name in names
-            for paths in [list(paths_in(inputs[name]))]
-            for number, path in enumerate(paths)
-        }
+        digests: dict[str, str] = {}
+        for name, value in sorted(self.resolved().items()):
+            if name.startswith("in_") and name not in ("in_records", "in_sidecar"):
+                field, paths = "dwi_file" if name == "in_file" else f"{name[3:]}_file", list(paths_in(value))
+                digests |= {
+                    f"{field}[{n}]" if paths[1:] else field: sha256(path) for n, path in enumerate(paths)
+                }
+        return digests
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
         """Go by content whatever the method: a table with a sign changed keeps its size."""

@@ -5,7 +5,6 @@ The form is the same in a node's folder and among the named results of a run.
 """
 
 import hashlib
-import re
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -20,7 +19,7 @@ from restore_nipype.io.reading.nifti import open_image, write_description
 from restore_nipype.io.reading.sidecar import find_sidecar, merge_sidecars
 from restore_nipype.io.text import write_json
 
-PARTS_KEY, VOXELS_KEY, DENOISED_KEY, THRESHOLD_KEY = "Companions", "VoxelsSHA256", "Denoised", "B0Threshold"
+PARTS_KEY, VOXELS_KEY, DENOISED_KEY = "Companions", "VoxelsSHA256", "Denoised"
 STORED_PARTS = ("weights", "error_scale", "sigma", "mask", "outliers", "qc")  # of a run's named results
 OF_STORED_FIT = ("mask", "outliers", "qc")  # of those; another fit knows them as earlier_mask and so on
 NEEDED_PARTS = ("weights", "error_scale")  # without which a series' error bars are wrong
@@ -30,9 +29,7 @@ NO_WEIGHTS = (
     "files with the series, or connect weights_file and error_scale_file. Fit a corrected series with "
     "fit-only; if an earlier release made it, which stored neither, begin again from the acquired series."
 )
-# In the header, so that a later stage keeps the series' volumes, and notices if its manifest is lost.
-MARK, _NEEDS_MANIFEST = "restore-nipype: {} checked volumes", " +sidecar"
-_RELEASED_THRESHOLD = re.compile(r", b0_threshold=(\d+(?:\.\d+)?(?:e[+-]\d+)?)$")  # an earlier place
+_NEEDS_MANIFEST = " +parts"  # in the header, so that the loss of the manifest is noticed
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,6 @@ class Manifest:
     """
 
     parts: Mapping[str, Path | None] = field(default_factory=dict)
-    b0_threshold: float | None = None
     is_stored: bool = False
     is_denoised: bool = False
     voxels_sha256: str | None = None  # as they were stored
@@ -62,15 +58,12 @@ def read_manifest(series: Path, bvec: Path | None = None) -> Manifest:
         return _replaced(read_manifest(original))
     sidecar = find_sidecar(series) or (find_sidecar(by_table) if mark else None)
     keys = _keys(sidecar)
-    is_stored = bool({"SourceVolumes", VOXELS_KEY} & keys.keys()) or bool(
-        mark and image_stem(series).endswith("desc-preproc_dwi")
-    )
+    is_named = image_stem(series).endswith("desc-preproc_dwi")
+    is_stored = "SourceVolumes" in keys or VOXELS_KEY in keys or (is_named and bool(mark))
     parts = _parts(sidecar, keys, is_stored)
     if PARTS_KEY not in keys and (is_stored or " +" in mark):  # it is lost, or an earlier release kept none
         parts = dict.fromkeys(NEEDED_PARTS)
-    threshold = float(match[1]) if (match := _RELEASED_THRESHOLD.search(mark)) else keys.get(THRESHOLD_KEY)
-    threshold = threshold if mark and isinstance(threshold, int | float) else None
-    manifest = Manifest(parts, threshold, is_stored, keys.get(DENOISED_KEY) is True, keys.get(VOXELS_KEY))
+    manifest = Manifest(parts, is_stored, keys.get(DENOISED_KEY) is True, keys.get(VOXELS_KEY))
     return _replaced(manifest) if any(parts.values()) and not mark else manifest
 
 
@@ -87,9 +80,9 @@ def add_parts(path: Path, parts: Mapping[str, str | Path | None]) -> None:
     """Enter files in the manifest of one that has just been written. Those beside it go by name alone."""
     manifest = _manifest_of(path)
     names = {name: file and str(file).removeprefix(f"{path.parent}/") for name, file in parts.items()}
-    write_json(manifest, (keys := _keys(manifest)) | {PARTS_KEY: names})
-    if (mark := header_mark(path)) and (THRESHOLD_KEY in keys or names.keys() & NEEDED_PARTS):
-        write_description(path, mark + _NEEDS_MANIFEST)
+    write_json(manifest, _keys(manifest) | {PARTS_KEY: names})
+    if names.keys() & NEEDED_PARTS and (mark := header_mark(path)):
+        write_description(path, mark.replace(" volumes", f" volumes{_NEEDS_MANIFEST}"))
 
 
 def _manifest_of(path: Path) -> Path:

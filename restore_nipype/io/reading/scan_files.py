@@ -159,10 +159,9 @@ def scan_files(
         _readable(path)
     mask, sigma, anatomical = (_readable(path) if path else None for path in (mask, sigma, anatomical))
     manifest = read_manifest(runs[0].dwi, runs[0].bvec)
-    parts = manifest.parts.items() if manifest.is_stored and len(runs) == 1 else ()
-    stored = tuple(
-        (f"stored_{name.removeprefix('earlier_')}", _readable(path)) for name, path in parts if path
-    )
+    parts = manifest.parts if manifest.is_stored and len(runs) == 1 else {}
+    roles = {f"stored_{name.removeprefix('earlier_')}": path for name, path in parts.items()}
+    stored = tuple((role, _readable(path)) for role, path in roles.items() if path)
     return ScanFiles(tuple(runs), mask, sigma, tuple(fieldmaps), field_origin, stored, anatomical)
 
 

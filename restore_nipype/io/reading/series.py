@@ -1,5 +1,6 @@
 """A diffusion series with all its parts. Every stage reads through here, so each is safe alone."""
 
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,11 +20,14 @@ from restore_nipype.core.spatial.zero_filling import Resizing, acquired_grid
 from restore_nipype.io.files import naming, unused_stem
 from restore_nipype.io.reading.gradient_tables import find_tables, read_gradients, write_gradients
 from restore_nipype.io.reading.images import read_flags, read_mask, read_on_grid, volume_writer
-from restore_nipype.io.reading.manifest import MARK, THRESHOLD_KEY, Manifest, header_mark, read_manifest
+from restore_nipype.io.reading.manifest import Manifest, read_manifest
 from restore_nipype.io.reading.nifti import OpenImage, open_image, write_description
 from restore_nipype.io.reading.sidecar import Sidecar, find_sidecar, read_sidecar, write_sidecar
 
 _FEWEST_VOLUMES = 7  # one b=0 and six directions
+# The header of a series that a stage wrote says so. The next stage then keeps its volumes and its baseline.
+_MARK = "restore-nipype: {} checked volumes"
+_THRESHOLD = re.compile(r", b0_threshold=(\d+(?:\.\d+)?(?:e[+-]\d+)?)$")
 PARTS = ("sidecar", "mask", "weights", "error_scale", "sigma", "outliers")
 
 _OptionalPath = str | Path | None
@@ -82,11 +86,8 @@ class Series:
     def sigma(self) -> np.ndarray | None:
         """Return sigma, (X, Y, Z) or (X, Y, Z, V), from the map or the number."""
         if not (path := self.parts.get("sigma")):
-            return (
-                None
-                if self.fixed_sigma is None
-                else check_sigma(np.float32(self.fixed_sigma), self.data.shape)
-            )
+            number = self.fixed_sigma
+            return None if number is None else check_sigma(np.float32(number), self.data.shape)
         sigma = self._of_kept_volumes(read_on_grid(path, self.grid))
         if self.manifest.is_stored and path == self.manifest.parts.get("sigma") and sigma.any():
             # It ends at the mask of the fit that it was stored with.
@@ -146,7 +147,7 @@ def check_inputs(
     """Refuse what can be refused without reading the series' voxels. Return its grid and its table."""
     dwi = Path(dwi).absolute()
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # ValidateDWI will give them
-        grid, n_volumes, _, b0_threshold = _describe(dwi, bvec, b0_threshold)
+        grid, n_volumes, _, b0_threshold = _read_header(dwi, b0_threshold)
         gradients, _ = read_gradients(*find_tables(dwi, bval, bvec), n_volumes, grid.affine, b0_threshold)
         if mask:
             read_mask(mask, grid)
@@ -171,8 +172,7 @@ def read_series(
     default those that its manifest names.
     """
     dwi = Path(dwi).absolute()
-    grid, n_volumes, manifest, b0_threshold = _describe(dwi, bvec, b0_threshold)
-    is_checked = header_mark(dwi).startswith(MARK.format(n_volumes))
+    grid, n_volumes, is_checked, b0_threshold = _read_header(dwi, b0_threshold)
     if beyond := [volume for volume in exclude if volume >= n_volumes]:
         raise InputError(
             f"{dwi}: volume {beyond[0]} is to be excluded, but its volumes are 0 to {n_volumes - 1}. Correct "
@@ -184,11 +184,10 @@ def read_series(
     is_finite, lowest, highest = map(np.array, zip(*map(_inspect, data.T), strict=True))
     if not is_checked and is_wrapped(data, lowest, highest):
         _mend_wrapped(data, step, highest.max(), dwi)
+    manifest = read_manifest(dwi, Path(bvec).absolute() if bvec else None)
     named = {"sidecar": find_sidecar(dwi), **(manifest.parts if parts is None else parts)}
-    parts, left_out = (
-        {name: path for name, path in named.items() if path},
-        tuple(np.flatnonzero(~usable).tolist()),
-    )
+    parts = {name: path for name, path in named.items() if path}
+    left_out = tuple(np.flatnonzero(~usable).tolist())
     data = _keep_volumes(data, usable)
     series = Series(data, grid, gradients, dwi, left_out, b0_threshold, parts, fixed_sigma, manifest)
     series = _without_empty(series, highest[usable] > 0)
@@ -214,17 +213,14 @@ def write_series(
     with volume_writer(dwi, series.grid, len(series.gradients), np.float32) as write:
         for volume in np.moveaxis(series.data, -1, 0) if volumes is None else volumes:
             write(volume)
-    write_description(dwi, MARK.format(len(series.gradients)))
-    sidecar = series.sidecar().of_volumes(series.source_volumes)
-    write_sidecar(stem.with_suffix(".json"), sidecar, **{THRESHOLD_KEY: series.b0_threshold})
+    threshold = "" if series.b0_threshold is None else f", b0_threshold={abs(float(series.b0_threshold))}"
+    write_description(dwi, _MARK.format(len(series.gradients)) + threshold)
+    write_sidecar(stem.with_suffix(".json"), series.sidecar().of_volumes(series.source_volumes))
     return dwi, bval, bvec
 
 
-def _describe(
-    dwi: Path, bvec: _OptionalPath, b0_threshold: float | None
-) -> tuple[Grid, int, Manifest, float | None]:
-    """Return a series' grid, its number of volumes, its manifest and the limit of its baseline."""
-    manifest = read_manifest(dwi, Path(bvec).absolute() if bvec else None)
+def _read_header(dwi: Path, b0_threshold: float | None) -> tuple[Grid, int, bool, float | None]:
+    """Return a series' grid, its number of volumes, whether a stage checked it, and its baseline's limit."""
     with open_image(dwi) as image:
         if len(image.shape) == 3:
             raise InputError(
@@ -235,12 +231,10 @@ def _describe(
                 f"it has {image.shape[3]} volumes, but a tensor needs a b=0 volume and six independent "
                 "directions. Give the whole series."
             )
-        return (
-            image.grid,
-            image.shape[3],
-            manifest,
-            manifest.b0_threshold if b0_threshold is None else b0_threshold,
-        )
+        is_checked = image.description.startswith(_MARK.format(image.shape[3]))
+        if is_checked and b0_threshold is None and (stored := _THRESHOLD.search(image.description)):
+            b0_threshold = float(stored[1])
+        return image.grid, image.shape[3], is_checked, b0_threshold
 
 
 def _inspect(volume: np.ndarray) -> tuple[bool, float, float]:

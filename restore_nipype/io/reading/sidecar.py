@@ -197,8 +197,8 @@ def encoding_keys(content: dict[str, Any]) -> dict[str, Any]:
     return keys | {key: seconds for key, seconds in times.items() if seconds}
 
 
-def write_sidecar(path: Path, sidecar: Sidecar, **more: Any) -> Path:
-    return write_json(path, _as_keys(sidecar) | known_keys(more))
+def write_sidecar(path: Path, sidecar: Sidecar) -> Path:
+    return write_json(path, _as_keys(sidecar))
 
 
 def _as_keys(sidecar: Sidecar) -> dict[str, Any]:

@@ -11,19 +11,11 @@ from typing import Any
 import numpy as np
 
 from restore_nipype import __version__
-from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.reading.bids_names import entities_of
-from restore_nipype.io.reading.manifest import (
-    DENOISED_KEY,
-    NEEDED_PARTS,
-    PARTS_KEY,
-    STORED_PARTS,
-    THRESHOLD_KEY,
-    VOXELS_KEY,
-)
+from restore_nipype.io.reading.manifest import DENOISED_KEY, NEEDED_PARTS, PARTS_KEY, STORED_PARTS, VOXELS_KEY
 from restore_nipype.io.reading.scan_files import HashedInput
-from restore_nipype.io.reading.sidecar import encoding_keys, known_keys
+from restore_nipype.io.reading.sidecar import encoding_keys
 from restore_nipype.io.results import facts
 from restore_nipype.io.results.facts import find_facts
 from restore_nipype.io.results.motion_tables import UNCORRECTED_CONFOUNDS, UNCORRECTED_SLICES
@@ -50,12 +42,11 @@ _REPLACEMENTS = {"model": "Replacement of dropouts", "restore": "RESTORE before 
 class ScanFacts:
     """``source`` is the input's sidecar, and ``is_stripped`` tells whether the input had no skull.
 
-    ``grid``, ``gradients`` and ``voxels_sha256`` are of the series that was fitted.
+    ``grid`` and ``voxels_sha256`` are of the series that was fitted.
     """
 
     provenance: Provenance
     grid: Grid
-    gradients: Gradients
     source: Metadata
     is_stripped: bool
     voxels_sha256: str
@@ -181,9 +172,7 @@ def _manifest(scan: ScanFacts, fields: Collection[str]) -> Metadata:
     names = [name for name in STORED_PARTS if f"{name}_file" in fields]
     is_needed = set(NEEDED_PARTS) & set(names)
     files = {name: f"{scan.provenance.prefix}_{PRODUCTS[f'{name}_file'].name}" for name in names if is_needed}
-    return known_keys(
-        {PARTS_KEY: files, VOXELS_KEY: scan.voxels_sha256, THRESHOLD_KEY: scan.gradients.b0_threshold}
-    )
+    return {PARTS_KEY: files, VOXELS_KEY: scan.voxels_sha256}
 
 
 def _particulars(scan: ScanFacts, fields: Collection[str]) -> dict[str, Metadata]:
