@@ -55,6 +55,9 @@ class _Row:
     summary: dict[str, Any] | None = None
     is_pending: bool = False
 
+    def status(self, review: Review) -> str:
+        return review.of(self.name).status(self.verdict if self.link else None, self.is_pending)
+
 
 def write_group(
     scans: Sequence[GroupScan],
@@ -82,9 +85,10 @@ def write_group(
             rows[index].unusual.append(name)
     write_table(table_file, _table(rows, columns, review, of_scan))
     known = [name for name, values in columns.items() if np.isfinite(values).any()]
-    excluded = review.excluded()
     grouped = [
-        ContrastScan(of_scan[row.name], row.metrics["fd_mean"], row.name in excluded or not row.link)
+        ContrastScan(
+            of_scan[row.name], row.metrics["fd_mean"], row.status(review) not in ("analysed", "pending")
+        )
         for row in rows
     ]
     write_html(
@@ -113,13 +117,13 @@ def _table(
     review: Review,
     covariates: Mapping[str, Mapping[str, str]],
 ) -> dict[str, Any]:
-    judged, excluded = [review.of(row.name) for row in rows], review.excluded()
+    judged = [review.of(row.name) for row in rows]
     table = {
         "scan": [row.name for row in rows],
         "verdict": [row.verdict for row in rows],
         "unusual": [",".join(row.unusual) or None for row in rows],
         **metrics,
-        "status": [_status(row, excluded) for row in rows],
+        "status": [row.status(review) for row in rows],
         "decision": [each.decision or None for each in judged],
         "reason": [each.reason or None for each in judged],
         "exclude_volumes": [", ".join(map(str, each.exclude_volumes)) or None for each in judged],
@@ -131,12 +135,6 @@ def _table(
             heading = f"participant_{heading}"
         table[heading] = [covariates[row.name].get(column) or None for row in rows]
     return table
-
-
-def _status(row: _Row, excluded: Mapping[str, str]) -> str:
-    if row.name in excluded:
-        return "excluded"
-    return "pending" if row.is_pending else "analysed" if row.link else "failed"
 
 
 def _for_script(

@@ -15,22 +15,23 @@ _NONE, _ONE = re.compile(r"\bno ((?:\w+ )?\w+s were)"), re.compile(r"\b1 ((?:\w+
 def study_methods(
     paragraphs: Mapping[str, str],
     verdicts: Mapping[str, str],
+    statuses: Mapping[str, str],
     excluded: Mapping[str, str],
     participants: Mapping[str, str],
 ) -> MethodsText:
-    """``paragraphs`` are those of the scans with results. ``participants`` has every scan acquired."""
-    analysed = [name for name in paragraphs if name not in excluded]
-    failed = participants.keys() - paragraphs.keys() - excluded.keys()
+    """``paragraphs`` are those of the scans with results. ``statuses`` has every scan acquired."""
+    analysed, counts = [name for name in statuses if statuses[name] == "analysed"], Counter(statuses.values())
     reasons = Counter(
         " ".join(reason.split()).rstrip(".") or "no reason given" for reason in excluded.values()
     )
     why = "; ".join(f"{reason}: {count}" for reason, count in sorted(reasons.items(), key=_commonest))
     rated = Counter(verdicts[name] for name in analysed)
     ratings = [f"{rated[level]} as {words}" for level, words in _RATINGS.items() if rated[level]]
+    fates = [f"{counted(len(excluded), 'scan')} excluded{why and f' on review ({why})'}"]
+    fates += [f"{counts[status]} {words}" for status, words in _FATES.items() if counts[status]]
     sentences = [
         f"Of {_some(len(participants), 'diffusion scan')} acquired in "
-        f"{_some(len(set(participants.values())), 'participant')}, {counted(len(excluded), 'scan')} "
-        f"excluded{why and f' on review ({why})'}{f' and {len(failed)} gave no results' if failed else ''}.",
+        f"{_some(len(set(participants.values())), 'participant')}, {listed(fates)}.",
         f"That left {_some(len(analysed), 'scan')} of "
         f"{_some(len({participants[name] for name in analysed}), 'participant')} to be analysed.",
         *_merged([paragraphs[name] for name in analysed]),
@@ -40,6 +41,11 @@ def study_methods(
     return MethodsText(paragraph, cited_in(paragraph))
 
 
+_FATES = {
+    "unusable": "failed automatic quality control",
+    "pending": "awaited processing as reviewed",
+    "failed": "gave no results",
+}
 _RATINGS = {"good": "good", "check": "in need of a check", "unusable": "unusable"}
 
 

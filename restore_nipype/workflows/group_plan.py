@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from restore_nipype.core.errors import DataWarning, InputError
-from restore_nipype.core.population.selection import Candidate, spanning
+from restore_nipype.core.population.selection import Candidate, is_outgrown, spanning
 from restore_nipype.interfaces import ApplyTransforms, RegionTable, RegisterToTemplate
 from restore_nipype.interfaces.common_space.study import Entrant, Study
 from restore_nipype.io.files import check_is_file
@@ -36,6 +36,18 @@ from restore_nipype.workflows.execution import Listener
 
 MEASURED = ("dwi", "bval", "bvec", "weights", "outliers", "confounds")
 _NOT_RUN = "No results: it failed, or has not been run."
+_QC = PRODUCTS["qc_file"].name
+_LEFT_OUT = {
+    "excluded": "excluded on review",
+    "unusable": "judged unusable",
+    "pending": "its results were not made with the review's volumes and mask",
+    "failed": "it has no results",
+}
+_NEEDING_ACTION = {
+    "unusable": "Judged unusable, and so left out of the analysis: {}. A review can include a scan.",
+    "pending": "The results of {} were not made with the review's volumes and mask. Run the participant "
+    "level again, and then this one.",
+}
 _VERSIONS = [each._algorithm_version for each in (RegisterToTemplate, ApplyTransforms)]
 _MOST_NAMED = 5  # scans in one warning
 
@@ -78,20 +90,18 @@ def plan_group(
         raise InputError(" ".join([cause, *causes[:1]]))
     names = {scan.name: scan.covariates["participant_id"] for scan in scans}
     excluded = {name: reason for name, reason in review.excluded().items() if name in names}
-    included = [each for each in entrants if each.scan.name not in excluded]
-    for each in (each for each in included if each.failure):
+    for each in (each for each in entrants if each.status == "failed"):
         listener.warn(f"{each.scan.name} has no results. {each.failure.removeprefix(_NOT_RUN)}".strip())
-    if pending := [each.scan.name for each in included if each.is_pending]:
-        listener.warn(
-            f"The results of {_some(pending)} were not made with the review's volumes and mask. Run the "
-            "participant level again, and then this one."
-        )
+    for status, words in _NEEDING_ACTION.items():
+        if named := [each.scan.name for each in entrants if each.status == status]:
+            listener.warn(words.format(_some(named)))
     _warn_of_mixed_settings(
-        {each.scan.name: records[each.place] for each in included if each.quality}, listener
+        {each.scan.name: records[each.place] for each in entrants if not each.left_out}, listener
     )
     methods = study_methods(
         {place.prefix: record.methods.partition("\n\n")[0] for place, record in records.items()},
         {each.scan.name: each.quality.verdict for each in entrants if each.quality},
+        {each.scan.name: each.status for each in entrants},
         excluded,
         names,
     )
@@ -103,19 +113,21 @@ def plan_group(
 
 def _entrant(dataset: Derivatives, scan: StudyScan, review: Review) -> tuple[Entrant, Provenance | None]:
     place, judged = Place(dataset.root / scan.folder, scan.name), review.of(scan.name)
-    exclusion = f"excluded on review{judged.reason and f': {judged.reason}'}" * (judged.decision == "exclude")
+    record, quality, failure = None, None, ""
     try:
         if scan.fault or not (digest := digests(place.path(PROVENANCE))):
             raise InputError(scan.fault or _NOT_RUN)
-        record, quality = (
-            read_provenance(place.path(PROVENANCE)),
-            read_qc(place.path(PRODUCTS["qc_file"].name)),
-        )
+        quality, record = read_qc(place.path(_QC)), read_provenance(place.path(PROVENANCE))
     except InputError as error:
-        return Entrant(scan, place, "", failure=str(error), left_out=exclusion or "it has no results"), None
-    is_pending = not record.follows(judged)
-    left_out = exclusion or "its results were not made with the review's volumes and mask" * is_pending
-    return Entrant(scan, place, digest, quality, is_pending=is_pending, left_out=left_out), record
+        digest, quality, failure = "", None, str(error)
+    is_pending = bool(record and not record.follows(judged))
+    status = judged.status(quality.verdict if quality else None, is_pending)
+    causes = {
+        "excluded": judged.reason,
+        "unusable": quality.reasons[0]["text"] if quality and quality.reasons else "",
+    }
+    left_out = ": ".join(filter(None, [_LEFT_OUT.get(status), causes.get(status)]))
+    return Entrant(scan, place, digest, status, quality, failure, is_pending, left_out), record
 
 
 def _plan_space(
@@ -125,7 +137,8 @@ def _plan_space(
     usable = {each.scan.name: each.place for each in entrants if not each.left_out}
     if not usable:
         raise InputError(
-            f"{dataset.root}: every scan is excluded or lacks results, so there is no common space to make."
+            f"{dataset.root}: every scan is excluded, judged unusable or without results, so there is no "
+            "common space to make. See their reports; a review can include an unusable scan."
         )
     _check_names(list(usable.values()))
     files, builds = FileSet(dataset.template, "template"), True
@@ -137,6 +150,13 @@ def _plan_space(
             listener.warn(
                 f"The template held {_some(changed)}, since processed again or left out. It is built anew, "
                 "and every row of the tables with it."
+            )
+        elif (
+            not members and held and is_outgrown(_candidates(entrants), {*held, *record.findings["left_out"]})
+        ):
+            listener.warn(
+                f"The template was built from {len(held)} of what are now {len(usable)} scans, and no longer "
+                "stands for them. It is built anew, and every row of the tables with it."
             )
         elif builds := not files.holds(record.outputs):
             members = list(held)
@@ -212,14 +232,9 @@ def _check_intact(paths: Iterable[Path], outputs: Mapping[str, str]) -> None:
             raise InputError(f"{path}: it is missing, or has changed. Run the participant level again.")
 
 
-def _members(
-    dataset: Derivatives, entrants: list[Entrant], space: str, names: Sequence[str] | None
-) -> list[Place]:
-    if earlier_template(space):
-        return []
-    if space:
-        check_is_file(Path(space))
-    candidates = [
+def _candidates(entrants: Sequence[Entrant]) -> list[Candidate]:
+    """A scan that is judged unusable shapes the template only if all are, whatever the review."""
+    found = [
         Candidate(
             each.scan.name,
             each.scan.covariates["participant_id"],
@@ -227,14 +242,24 @@ def _members(
             LEVELS.index(quality.verdict),
         )
         for each in entrants
-        if (quality := each.quality) and quality.verdict != "unusable"
+        if (quality := each.quality) and not each.left_out
     ]
-    names = names or spanning(candidates)
+    return [each for each in found if LEVELS[each.concern] != "unusable"] or found
+
+
+def _members(
+    dataset: Derivatives, entrants: list[Entrant], space: str, names: Sequence[str] | None
+) -> list[Place]:
+    if earlier_template(space):
+        return []
+    if space:
+        check_is_file(Path(space))
+    names = names or spanning(_candidates(entrants))
     if chosen := [each.place for each in entrants if each.scan.name in names]:
         return chosen
     raise InputError(
-        f"{dataset.root}: every scan is judged unusable, or its files have changed, so none can go into a "
-        "template. See their reports, or give an earlier study's template with --space."
+        f"{dataset.root}: the files of every scan are missing or have changed, so none can go into a "
+        "template. Run the participant level again."
     )
 
 

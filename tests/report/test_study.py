@@ -15,8 +15,9 @@ def test_the_methods_count_the_scans_and_give_ranges():
         "d": opening + "99 whole slices were replaced. Done.",
     }
     verdicts = {"a": "good", "b": "good", "c": "unusable", "d": "check"}
+    statuses = dict.fromkeys("abc", "analysed") | {"d": "excluded", "e": "failed", "f": "excluded"}
     methods = study_methods(
-        paragraphs, verdicts, {"d": "motion", "f": ""}, dict(zip("abcdef", "112345", strict=True))
+        paragraphs, verdicts, statuses, {"d": "motion", "f": ""}, dict(zip("abcdef", "112345", strict=True))
     )
     assert methods.paragraph == (
         "Of 6 diffusion scans acquired in 5 participants, 2 scans were excluded on review (motion: 1; "

@@ -197,3 +197,33 @@ def test_records_that_cannot_be_trusted(babies):
     choice.write_text(choice.read_text().replace("T2w.nii.gz", "gone.nii.gz"))
     with pytest.raises(InputError, match=r"gone\.nii\.gz: .* Give --atlas again"):
         nodes(babies)
+
+
+def test_an_unusable_scan_stays_out_until_a_review_includes_it(babies, bids):
+    results = babies / "results"
+    qc = results / "sub-02/dwi/sub-02_qc.json"
+    reason = {"figure": "lost_share", "level": "unusable", "text": "Half was lost."}
+    qc.write_text(json.dumps(json.loads(qc.read_text()) | {"verdict": "unusable", "reasons": [reason]}))
+    assert "left out of the analysis: sub-02" in bids("group").err
+    assert "sub-02" not in table(results, "regions").index
+    assert table(results, "qc").loc["sub-02", "status"] == "unusable"
+    assert table(results, "registration").loc["sub-02", "reason"] == "judged unusable: Half was lost."
+    assert json.loads(next(results.glob("tpl-study/*desc-mean_dwimap.json")).read_text())["Scans"] == 3
+    assert "1 failed automatic quality control. That left 3" in (results / "group_methods.txt").read_text()
+
+    Path("review.tsv").write_text("scan\tdecision\nsub-02\tinclude\n")
+    assert bids("group", "--review", "review.tsv").status == 0
+    rows = table(results, "regions").loc["sub-02"]
+    assert (set(rows["verdict"]), set(rows["distortion_corrected"])) == ({"unusable"}, {0})
+    assert rows["fa"].notna().all()
+    assert table(results, "registration")["in_template"].tolist() == [1, 0, 1, 1]
+
+
+def test_a_pilots_template_is_built_again(babies, bids):
+    results = babies / "results"
+    for name in ("group_qc.tsv", "group_space.json"):
+        (results / name).unlink()
+    assert bids("group", "--space", "study", "--overwrite", "--participant-label", "01").status == 0
+    assert "built from 1 of what are now 2 scans" in bids("group", "--participant-label", "02").err
+    assert "still holds" in bids("group", "--participant-label", "03").out
+    assert table(results, "registration")["in_template"].tolist() == [1, 1, 0]

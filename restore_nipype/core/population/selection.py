@@ -1,12 +1,13 @@
 """Which of a study's scans its template is built from."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 MOST_SCANS = 40
+_VOLUME_MARGIN = 1.1  # about a week of a preterm brain's growth
 
 
 class Candidate(NamedTuple):
@@ -34,3 +35,14 @@ def spanning(candidates: Sequence[Candidate], most: int = MOST_SCANS) -> list[st
         chosen.append(best.name)
         visits[best.participant] += 1
     return sorted(chosen)
+
+
+def is_outgrown(candidates: Sequence[Candidate], members: Collection[str]) -> bool:
+    """Tell whether a new template would hold twice as many, or most brains are of other sizes than these."""
+    volumes = np.array([each.brain_ml for each in candidates])
+    held = volumes[[each.name in members for each in candidates]]
+    if 2 * len(held) <= min(len(volumes), MOST_SCANS):
+        return True
+    return bool(
+        np.mean((volumes < held.min() / _VOLUME_MARGIN) | (volumes > held.max() * _VOLUME_MARGIN)) > 0.5
+    )

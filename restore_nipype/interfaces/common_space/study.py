@@ -16,7 +16,7 @@ from nipype.interfaces.base import (
 
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.io.digests import sha256
-from restore_nipype.io.reading.review import Review
+from restore_nipype.io.reading.review import Review, Status
 from restore_nipype.io.results.common_space import (
     REGIONS,
     REGISTRATIONS,
@@ -59,10 +59,11 @@ class Entrant(NamedTuple):
     scan: StudyScan
     place: Place
     provenance_sha256: str
+    status: Status
     quality: Quality | None = None
     failure: str = ""  # why it has no quality
     is_pending: bool = False
-    left_out: str = ""  # why it stays out of the common space
+    left_out: str = ""  # why it is not analysed
     damage: str = ""  # why its files cannot be registered or measured
 
 
@@ -198,8 +199,15 @@ def _write_files(
     if study.choice:
         write_registrations(folder, dataset.template, found)
     if study.choice and study.choice.atlas:
-        verdicts = {each.scan.name: each.quality.verdict for each in study.entrants if each.quality}
-        write_regions(folder, dataset.template, found, verdicts, covariates)
+        described = {
+            each.scan.name: {
+                "verdict": quality.verdict,
+                "distortion_corrected": str(quality.figures["distortion_corrected"]),
+            }
+            for each in study.entrants
+            if (quality := each.quality)
+        }
+        write_regions(folder, dataset.template, found, described, covariates)
     paragraph = " ".join([study.methods, *(space_sentences(dataset.root, found) if found else ())])
     methods = MethodsText(paragraph, cited_in(paragraph))
     write_text(folder / METHODS, f"{methods}\n")

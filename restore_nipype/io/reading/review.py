@@ -15,6 +15,7 @@ from restore_nipype.io.reading.sheets import SheetRow, column_key, read_sheet
 
 COLUMNS = ("scan", "decision", "reason", "exclude_volumes", "mask")
 Decision = Literal["include", "exclude", ""]
+Status = Literal["analysed", "excluded", "unusable", "pending", "failed"]
 _RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?", re.ASCII)
 _DASH = re.compile(r"\s*[-\u2010-\u2015\u2212]\s*")
 
@@ -31,6 +32,14 @@ class ScanReview:
     @property
     def decides(self) -> bool:
         return bool(self.decision or self.exclude_volumes or self.mask)
+
+    def status(self, verdict: str | None, is_pending: bool = False) -> Status:
+        """Say what becomes of a scan with this verdict, or with none. Only ``analysed`` enters the study."""
+        if self.decision == "exclude":
+            return "excluded"
+        if verdict is None or is_pending:
+            return "pending" if is_pending else "failed"
+        return "unusable" if verdict == "unusable" and self.decision != "include" else "analysed"
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,12 @@ REGION_COLUMNS = {
         "Levels": {
             "good": "No QC metric gives cause for concern",
             "check": "See the scan's report",
-            "unusable": "Judged unusable, but not excluded by a review",
+            "unusable": "Judged unusable, but included by a review",
             UNREGISTERED: "The atlas could not be placed on it, so nothing was measured",
         },
+    },
+    "distortion_corrected": {
+        "Description": "1 if susceptibility distortion was corrected, and 0 if it remains"
     },
     "index": {"Description": "The region's label in the atlas"},
     "name": {"Description": "The region's name"},
@@ -66,9 +69,10 @@ def write_regions(
     folder: Path,
     template: Place,
     findings: Findings,
-    verdicts: Mapping[str, str],
+    described: Mapping[str, Mapping[str, str]],
     covariates: Mapping[str, Mapping[str, str]],
 ) -> None:
+    """``described`` has the cells of each scan from its verdict on, up to the region's."""
     columns = list(
         dict.fromkeys(key for each in covariates.values() for key in each if key not in IDENTIFIERS)
     )
@@ -86,11 +90,8 @@ def write_regions(
         )
         measured = {int(row.cells["index"]): row.cells for row in sheet}
         absent = {"voxels": "0", "volume_ml": "0", "fitted_share": "0"} if is_measured else {}
-        start = [
-            *map(own.get, IDENTIFIERS),
-            place.prefix,
-            verdicts[place.prefix] if is_measured else UNREGISTERED,
-        ]
+        cells_of_scan = {**described[place.prefix], **({} if is_measured else {"verdict": UNREGISTERED})}
+        start = [*map(own.get, IDENTIFIERS), place.prefix, *cells_of_scan.values()]
         for index, name in names.items():
             cells = [
                 *start,
