@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -69,18 +69,21 @@ class BidsScan:
         return bvals is not None
 
     @cached_property
+    def _sidecars(self) -> tuple[dict[str, Any], str]:
+        try:
+            return merge_sidecars(self.inherited(".json")), ""
+        except InputError as error:
+            return {}, str(error)
+
+    @property
     def content(self) -> dict[str, Any]:
         """What its sidecars say; nothing if there is a `sidecar_fault`."""
-        return {} if self.sidecar_fault else merge_sidecars(self.inherited(".json"))
+        return self._sidecars[0]
 
-    @cached_property
+    @property
     def sidecar_fault(self) -> str:
         """Why its sidecars cannot be read, or nothing."""
-        try:
-            merge_sidecars(self.inherited(".json"))
-        except InputError as error:
-            return str(error)
-        return ""
+        return self._sidecars[1]
 
     @property
     def version(self) -> tuple[str | None, ...]:
@@ -172,20 +175,13 @@ def find_bids_scans(
 
 def _prefixes(images: Sequence[Path]) -> dict[Path, str]:
     """Take in the images that a filter leaves out too, so that it changes no name."""
-    stems = defaultdict(set)
-    for image in images:
-        stems[bids_prefix(image)].add(image_stem(image))
-    return {
-        image: prefix_with_description(image) if len(stems[bids_prefix(image)]) > 1 else bids_prefix(image)
-        for image in images
-    }
+    plain = {image: bids_prefix(image) for image in images}
+    claims = Counter({image_stem(image): prefix for image, prefix in plain.items()}.values())
+    return plain | {image: prefix_with_description(image) for image in images if claims[plain[image]] > 1}
 
 
 def _index(root: Path, labels: set[str]) -> list[Path]:
-    """List the images, tables and sidecars, down to the dwi and fmap folders.
-
-    pybids would build a database of every file first, which takes a minute for a large study.
-    """
+    """List the images, tables and sidecars, down to the dwi and fmap folders."""
     if (root / DESCRIPTION).exists():
         read_json(root / DESCRIPTION, ascii_only=True)
     found, folders = [], [(str(root), "")]
@@ -204,7 +200,7 @@ def _index(root: Path, labels: set[str]) -> list[Path]:
 
 def _entities(path: Path) -> set[str]:
     """Go by the name alone: pybids also takes entities from the folders above the dataset."""
-    return set(image_stem(path).split("_")[:-1])
+    return set(path.name.split("_")[:-1])
 
 
 def _suffix(path: Path) -> str:

@@ -27,6 +27,8 @@ class Query:
 
     def matches(self, path: Path, suffix: str = "") -> bool:
         """``suffix`` takes the place of the name's own, so that a reference can go with its series."""
+        if not self.labels:
+            return True
         stem = image_stem(path)
         suffix = suffix or stem.rpartition("_")[2]
         found = entities_of(stem) | {

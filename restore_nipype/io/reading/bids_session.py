@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.io.files import image_stem
 from restore_nipype.io.reading.bids import BidsScan
@@ -81,5 +83,5 @@ def _obstacle(scan: BidsScan, other: BidsScan, maps: Sequence[BidsScan]) -> str:
 
 
 def _in_order(runs: list[BidsScan]) -> list[BidsScan]:
-    times = acquisition_times([run.content for run in runs]) or [0.0] * len(runs)
-    return [runs[number] for number in sorted(range(len(runs)), key=times.__getitem__)]
+    times = acquisition_times([run.content for run in runs]) if runs[1:] else None
+    return [runs[number] for number in np.argsort(times, kind="stable")] if times else runs

@@ -15,7 +15,7 @@ from typing import Any
 from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.io.files import find_beside, image_stem
 from restore_nipype.io.reading.bids_names import bids_prefix, output_prefix
-from restore_nipype.io.reading.nifti import open_image, write_description
+from restore_nipype.io.reading.nifti import open_image, read_description, write_description
 from restore_nipype.io.reading.sidecar import find_sidecar, merge_sidecars
 from restore_nipype.io.text import write_json
 
@@ -110,12 +110,8 @@ def _parts(manifest: Path | None, keys: dict[str, Any], is_stored: bool = False)
 
 def header_mark(series: Path) -> str:
     """Return the header's description if a stage wrote it. An unreadable file is left for its reader."""
-    with (
-        suppress(InputError),
-        warnings.catch_warnings(action="ignore", category=DataWarning),
-        open_image(series) as image,
-    ):
-        return image.description if image.description.startswith("restore-nipype:") else ""
+    with suppress(InputError):
+        return text if (text := read_description(series)).startswith("restore-nipype:") else ""
     return ""
 
 

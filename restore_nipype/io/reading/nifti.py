@@ -61,7 +61,7 @@ class OpenImage:
 
     @property
     def description(self) -> str:
-        return self.header["descrip"].tobytes().partition(b"\0")[0].decode("ascii", "replace")
+        return _description(self.header)
 
     def mapped(self) -> np.ndarray:
         """Like `read` as float32. Of a file as our stages write it, only the parts used are loaded.
@@ -89,27 +89,39 @@ class OpenImage:
 @contextmanager
 def open_image(path: str | Path, *, keep_qform: bool = False) -> Iterator[OpenImage]:
     """Open a NIfTI-1 or NIfTI-2 file, compressed or not, whatever its name, and check that it is whole."""
+    with _open_header(path) as (header, stream, file):
+        shape, size = _checked_shape(header), os.fstat(file.fileno()).st_size
+        image = OpenImage(grid_from_header(header, shape[:3], Path(path), keep_qform), shape, header, stream)
+        # Gzip ends with the content's length, modulo 2³².
+        trailer = int.from_bytes(os.pread(file.fileno(), 4, size - 4), "little")
+        if image.end > size * (1 if stream is file else _BEST_DEFLATE_RATIO):
+            raise InputError(_CUT_SHORT)
+        if stream is not file and trailer != image.end % 2**32 and stream.seek(image.end) < image.end:
+            raise InputError(_CUT_SHORT)
+        yield image
+
+
+@contextmanager
+def _open_header(path: str | Path) -> Iterator[tuple[nib.Nifti1Header, Any, Any]]:
+    """Yield the header, the stream of the content, and the file."""
     with open_input(path) as file:
-        is_compressed = file.read(2) == _GZIP_MAGIC
-        size = file.seek(0, os.SEEK_END)
-        file.seek(max(size - 4, 0))
-        trailer = int.from_bytes(file.read(), "little")  # gzip ends with the content's length, modulo 2³²
-        file.seek(0)
-        stream = gzip_ng.GzipNGFile(fileobj=file) if is_compressed else file
+        stream = gzip_ng.GzipNGFile(fileobj=file) if os.pread(file.fileno(), 2, 0) == _GZIP_MAGIC else file
         try:
-            header = _parse_header(stream.read(nib.Nifti2Header.sizeof_hdr))
-            shape = _checked_shape(header)
-            grid = grid_from_header(header, shape[:3], Path(path), keep_qform)
-            image = OpenImage(grid, shape, header, stream)
-            if image.end > size * (_BEST_DEFLATE_RATIO if is_compressed else 1):
-                raise InputError(_CUT_SHORT)
-            if is_compressed and trailer != image.end % 2**32 and stream.seek(image.end) < image.end:
-                raise InputError(_CUT_SHORT)
-            yield image
+            yield _parse_header(stream.read(nib.Nifti2Header.sizeof_hdr)), stream, file
         except EOFError:
             raise InputError(_CUT_SHORT) from None
         except (gzip_ng.BadGzipFile, zlib_ng.error) as error:  # type: ignore[misc]
             raise InputError(f"the compressed data are damaged ({error}). Copy the file again.") from None
+
+
+def read_description(path: str | Path) -> str:
+    """Return the header's free text, without the cost of judging the rest."""
+    with _open_header(path) as (header, _, _):
+        return _description(header)
+
+
+def _description(header: nib.Nifti1Header) -> str:
+    return header["descrip"].tobytes().partition(b"\0")[0].decode("ascii", "replace")
 
 
 def write_description(path: Path, text: str) -> None:
