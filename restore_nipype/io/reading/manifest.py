@@ -54,7 +54,7 @@ def read_manifest(series: Path, bvec: Path | None = None) -> Manifest:
     mark, by_table = header_mark(series), bvec.with_suffix(".nii") if bvec else series
     original = find_beside(by_table, [".nii", ".nii.gz"])
     is_apart = not (mark and find_beside(series, [".bvec"]))
-    if is_apart and original and header_mark(original) and not original.samefile(series):
+    if is_apart and original and series.exists() and not original.samefile(series) and header_mark(original):
         return _replaced(read_manifest(original))
     sidecar = find_sidecar(series) or (find_sidecar(by_table) if mark else None)
     keys = _keys(sidecar)
