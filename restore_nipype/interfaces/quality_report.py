@@ -171,12 +171,13 @@ class QualityReport(Stage):
             if slices is not None and not np.array_equal(np.unique(slices[column]), np.arange(count)):
                 raise InputError(f"{self.inputs.in_slices}: its {column}s are not 0 to {count - 1}. {_CURE}")
         mask = read_mask(self.inputs.in_mask, series.grid)
+        lost, rejected = self._read_losses(series, Slicer(mask, slice_axis))
         return ReportInputs(
             series=series,
             mask=mask,
             maps=TensorMaps(tensor),
             slice_axis=slice_axis,
-            lost=self._read_lost(series, Slicer(mask, slice_axis)),
+            lost=lost,
             raw=self._read_raw(series, records),
             sigma=self._read_map("in_sigma", series),
             orp=self._read_map("in_orp", series),
@@ -202,7 +203,7 @@ class QualityReport(Stage):
             slices=slices,
             records=records,
             template=self._optional("template") or "",
-            rejected=self._count_rejected(series),
+            rejected=rejected,
             metrics=metrics_with(self.inputs.check, self.inputs.unusable),
         )
 
@@ -232,24 +233,20 @@ class QualityReport(Stage):
         scale = math.prod(effect.signal_ratio for effect in all_facts(OwnStageEffect, records))
         return raw if scale == 1 else replace(raw, data=raw.data * np.float32(scale))
 
-    def _read_lost(self, series: Series, brain: Slicer) -> np.ndarray | None:
-        lost = None
-        for name, lost_where in (("in_outliers", True), ("in_weights", False)):
-            if path := self._optional(name):
+    def _read_losses(self, series: Series, brain: Slicer) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Return which of the brain's values were lost, and how many of each voxel's the fit rejected."""
+        lost = rejected = None
+        for name, lost_where in (("outliers", True), ("weights", False)):
+            if path := series.parts.get(name):
                 flags = read_flags(path, series.grid)
                 _check_shape(path, flags.shape, series.data.shape)
-                flags = np.array([brain.take(volume.T) == lost_where for volume in flags.T])
-                lost = flags if lost is None else lost | flags
-        return lost
-
-    def _count_rejected(self, series: Series) -> np.ndarray | None:
-        """What was replaced or rejected before the fit came to it with no weight."""
-        if not (outliers := self._optional("in_outliers")):
-            return None
-        flags = read_flags(outliers, series.grid)
-        if weights := self._optional("in_weights"):
-            flags &= read_flags(weights, series.grid)
-        return flags.sum(axis=3, dtype=np.int16)
+                in_brain = np.array([brain.take(volume.T) == lost_where for volume in flags.T])
+                lost = in_brain if lost is None else lost | in_brain
+                if lost_where:
+                    rejected = flags
+                elif rejected is not None:  # what was rejected earlier came to the fit with no weight
+                    rejected &= flags
+        return lost, None if rejected is None else rejected.sum(axis=3, dtype=np.int16)
 
     def _read_image(self, name: str, series: Series) -> np.ndarray | None:
         path = self._optional(name)
@@ -282,6 +279,6 @@ def _read_shaped(path: str, series: Series, volumes: tuple[int, ...]) -> np.ndar
     return image
 
 
-def _check_shape(path: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+def _check_shape(path: str | Path, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
     if shape != wanted:
         raise InputError(f"{path}: its shape is {shape}, where {wanted} is needed. {_CURE}")

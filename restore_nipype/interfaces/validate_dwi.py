@@ -117,14 +117,18 @@ class ValidateDWI(Stage):
         weights, outliers = series.weights(), series.outliers()
         if weights is not None and outliers is not None and not self._optional("in_outliers"):
             outliers &= ~(weights > 0)
+        if weights is not None and not series.left_out:  # a copy would have to be compressed again
+            self._output("weights_file", series.parts["weights"])
+            weights = None
         parts = {"weights": weights, "outliers": outliers, "error_scale": series.error_scale(), "mask": mask}
         self._write_series(folder, series, sigma=series.sigma() if "sigma" in series.parts else None, **parts)
+        whole = series.path if series.left_out else Path(self._results["dwi_file"])  # ours is not compressed
         return {
             "left_out_volumes": list(series.left_out),
             "source_volumes": series.source_volumes.tolist(),
             "bvec_check": verdict,
             "notes": _baseline_notes(series),
-            **_stored_facts(series),
+            **_stored_facts(series, whole),
         }
 
     def _check_bvecs(self, series: Series) -> str:
@@ -143,14 +147,14 @@ class ValidateDWI(Stage):
         return check.verdict
 
 
-def _stored_facts(series: Series) -> Facts:
+def _stored_facts(series: Series, whole: Path) -> Facts:
     """Say which of the parts that a series was stored with are used, and warn if it is not as it was."""
     manifest, parts = series.manifest, series.parts
     stored = {name.removeprefix("earlier_"): path for name, path in manifest.parts.items()}
     used = [name for name, path in stored.items() if path and path == parts.get(name)]
     if not (manifest.is_stored and used):
         return {}
-    if manifest.voxels_sha256 != voxels_sha256(series.path):
+    if manifest.voxels_sha256 != voxels_sha256(whole):
         warn(unrecorded_warning("dwi_file"))
     if missing := [name for name in ("sigma", *OF_STORED_FIT) if not stored.get(name)]:
         warn(

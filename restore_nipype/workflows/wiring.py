@@ -44,7 +44,7 @@ class Wiring:
 
     def feed(self, node: Node, state: State, takes: Mapping[str, Source]) -> None:
         """Give a node each file of a state that it has an input for. ``takes`` names other sources."""
-        accepted = node.interface.input_spec.class_trait_names()
+        accepted = node.interface.input_spec.__base_traits__  # class_trait_names is far slower
         latest = self._latest(state)
         sources = {trait_for(field): (latest[field], field) for field in latest if field.endswith("_file")}
         sources |= {
@@ -61,7 +61,7 @@ class Wiring:
 
     def offer(self, node: Node, state: State) -> None:
         """Make a node's outputs the latest in a state."""
-        fields = node.interface.output_spec.class_trait_names()
+        fields = node.interface.output_spec.__base_traits__
         self._outputs[state].update(dict.fromkeys(fields, node))
         if "record_file" in fields:
             self._recorders.append(node)

@@ -34,7 +34,7 @@ def cli(capfd):
 
 @pytest.fixture
 def copy_scan(still_files):
-    """Copy the still scan and its companions to ``<stem>.nii`` and so on."""
+    """Copy the still scan with its tables and sidecar to ``<stem>.nii`` and so on."""
 
     def copy(stem):
         stem.parent.mkdir(parents=True, exist_ok=True)

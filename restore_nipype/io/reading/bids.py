@@ -24,7 +24,7 @@ from restore_nipype.io.reading.sidecar import is_missing, merge_sidecars
 from restore_nipype.io.text import read_json
 
 DESCRIPTION = "dataset_description.json"
-_COMPANIONS = (".bval", ".bvec", ".json")
+_DESCRIPTIONS = (".bval", ".bvec", ".json")
 _SCAN_FOLDER = re.compile(r"sub-[^/]+(/ses-[^/]+)?/(?P<kind>dwi|fmap)")
 _ON_THE_WAY = re.compile(r"/sub-[^/]+(/ses-[^/]+)?(/dwi|/fmap)?")
 _WANTED = re.compile(
@@ -131,7 +131,7 @@ def find_bids_scans(
     found: dict[str, list[Path]] = {"dwi": [], "sbref": [], "fmap": []}
     descriptions = defaultdict(list)
     for path in _index(root, labels):
-        if path.suffix in _COMPANIONS:
+        if path.suffix in _DESCRIPTIONS:
             descriptions[path.parent].append(path)
         elif folder := _SCAN_FOLDER.fullmatch(path.parent.relative_to(root).as_posix()):
             kind = _suffix(path) if _suffix(path) in ("dwi", "sbref") else "fmap"
