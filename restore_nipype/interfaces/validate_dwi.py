@@ -15,10 +15,11 @@ from restore_nipype.io.reading.consistency import check_is_magnitude, warn_of_co
 from restore_nipype.io.reading.gradient_tables import find_tables
 from restore_nipype.io.reading.grid import warn_of_shear
 from restore_nipype.io.reading.manifest import OF_STORED_FIT, voxels_sha256
-from restore_nipype.io.reading.series import Series
+from restore_nipype.io.reading.series import Series, check_inputs
 from restore_nipype.io.reading.sidecar import merge_sidecars
 from restore_nipype.io.results.facts import StoredFacts, find_facts
 from restore_nipype.io.results.lineage import unrecorded_warning
+from restore_nipype.io.results.protocol import describe_protocol, fingerprint_of
 from restore_nipype.io.results.records import StageRecord
 from restore_nipype.report.methods import counted, listed
 from restore_nipype.report.qc import read_qc
@@ -74,7 +75,7 @@ class ValidateDWI(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 3
+    _algorithm_version = 4
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -122,6 +123,10 @@ class ValidateDWI(Stage):
             weights = None
         parts = {"weights": weights, "outliers": outliers, "error_scale": series.error_scale(), "mask": mask}
         self._write_series(folder, series, sigma=series.sigma() if "sigma" in series.parts else None, **parts)
+        acquired = series.gradients
+        if self._optional("exclude_volumes"):  # a review does not change the protocol
+            tables = self._optional("in_bval"), self._optional("in_bvec")
+            acquired = check_inputs(series.path, *tables, b0_threshold=series.b0_threshold)[1]
         whole = series.path if series.left_out else Path(self._results["dwi_file"])  # ours is not compressed
         return {
             "left_out_volumes": list(series.left_out),
@@ -129,6 +134,7 @@ class ValidateDWI(Stage):
             "bvec_check": verdict,
             "notes": _baseline_notes(series),
             **_stored_facts(series, whole),
+            **asdict(describe_protocol(series.grid, acquired, content, fingerprint_of(series.data[..., 0]))),
         }
 
     def _check_bvecs(self, series: Series) -> str:

@@ -17,8 +17,9 @@ from restore_nipype.io.files import open_output
 from restore_nipype.io.text import read_text
 
 MISSING = "n/a"
-# A spreadsheet would evaluate such text, unless an apostrophe comes first. A signed number is safe.
-_FORMULA = re.compile(r"'*\s*(?![+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$)[=+@-]")
+# A spreadsheet would evaluate such text, unless an apostrophe comes first. A signed number is safe,
+# and so are signs alone, which grade a finding.
+_FORMULA = re.compile(r"'*\s*(?![+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+/-]*)$)[=+@-]")
 
 
 def unguarded(text: str) -> str:

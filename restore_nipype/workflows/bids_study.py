@@ -23,6 +23,7 @@ from restore_nipype.io.results.products import PROVENANCE
 from restore_nipype.io.results.provenance import Provenance, Settings, read_provenance
 from restore_nipype.io.results.result_set import ResultSet
 from restore_nipype.io.results.study_record import TABLE, StudyScan, current_review, stored_review
+from restore_nipype.report.comparability import some
 from restore_nipype.report.methods import listed
 from restore_nipype.workflows.execution import Listener
 from restore_nipype.workflows.settings import sigma_map
@@ -161,7 +162,18 @@ def group_scans(
     by_name = dict(
         sorted((group.prefix, group.runs) for group in {each.prefix: each for each in groups}.values())
     )
-    covariates = read_covariates(query.root, {name: runs[0].folder for name, runs in by_name.items()})
+    covariates, mismatches = read_covariates(
+        query.root, {name: runs[0].folder for name, runs in by_name.items()}
+    )
+    for table, respelt, stray, lacking in mismatches:
+        if respelt:
+            listener.warn(
+                f"{table}: its names were read loosely: {some([f'{a} as {b}' for a, b in respelt.items()])}."
+            )
+        if stray:
+            listener.warn(f"{table}: no folder, or more than one, matches {some(stray)}. Correct the names.")
+        if lacking:
+            listener.warn(f"{table}: it has no row for {some(lacking)}, whose columns are n/a. Add one.")
     return [
         StudyScan(name, runs[0].folder.as_posix(), covariates[name], _damage(runs))
         for name, runs in by_name.items()

@@ -1,10 +1,8 @@
 """What the group level has to do: which of the stored parts still hold, and what goes into the rest."""
 
-import json
 import warnings
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +23,11 @@ from restore_nipype.io.results.common_space import (
 )
 from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.products import PRODUCTS, PROVENANCE
+from restore_nipype.io.results.protocol import protocol_of
 from restore_nipype.io.results.provenance import Provenance, read_provenance
 from restore_nipype.io.results.store import Place
 from restore_nipype.io.results.study_record import SpaceChoice, StudyScan
-from restore_nipype.report.methods import listed
+from restore_nipype.report.comparability import processing_differences, protocol_differences, same_data, some
 from restore_nipype.report.qc import read_qc
 from restore_nipype.report.study_methods import study_methods
 from restore_nipype.report.verdict import LEVELS
@@ -49,7 +48,6 @@ _NEEDING_ACTION = {
     "level again, and then this one.",
 }
 _VERSIONS = [each._algorithm_version for each in (RegisterToTemplate, ApplyTransforms)]
-_MOST_NAMED = 5  # scans in one warning
 
 
 @dataclass
@@ -94,10 +92,19 @@ def plan_group(
         listener.warn(f"{each.scan.name} has no results. {each.failure.removeprefix(_NOT_RUN)}".strip())
     for status, words in _NEEDING_ACTION.items():
         if named := [each.scan.name for each in entrants if each.status == status]:
-            listener.warn(words.format(_some(named)))
-    _warn_of_mixed_settings(
-        {each.scan.name: records[each.place] for each in entrants if not each.left_out}, listener
-    )
+            listener.warn(words.format(some(named)))
+    analysed = [each for each in entrants if not each.left_out]
+    for text in processing_differences({each.scan.name: records[each.place] for each in analysed}):
+        listener.warn(text)
+    differences = dict(protocol_differences({each.scan.name: each.cells for each in analysed}))
+    for text in differences:
+        listener.warn(text)
+    for copies in same_data(
+        {each.scan.name: each.protocol.fingerprint for each in analysed if each.protocol}
+    ):
+        listener.warn(
+            f"{some(copies)} hold the same data. Find out whose it is, and exclude the others in a review."
+        )
     methods = study_methods(
         {place.prefix: record.methods.partition("\n\n")[0] for place, record in records.items()},
         {each.scan.name: each.quality.verdict for each in entrants if each.quality},
@@ -105,7 +112,11 @@ def plan_group(
         excluded,
         names,
     )
-    plan = Plan(dataset, Study(entrants, review, methods.paragraph, choice), records)
+    plan = Plan(
+        dataset,
+        Study(entrants, review, " ".join([methods.paragraph, *differences.values()]), choice),
+        records,
+    )
     if choice:
         _plan_space(plan, choice, listener, overwrite, members)
     return plan
@@ -127,7 +138,8 @@ def _entrant(dataset: Derivatives, scan: StudyScan, review: Review) -> tuple[Ent
         "unusable": quality.reasons[0]["text"] if quality and quality.reasons else "",
     }
     left_out = ": ".join(filter(None, [_LEFT_OUT.get(status), causes.get(status)]))
-    return Entrant(scan, place, digest, status, quality, failure, is_pending, left_out), record
+    protocol = protocol_of(record, place) if record else None
+    return Entrant(scan, place, digest, status, quality, protocol, failure, is_pending, left_out), record
 
 
 def _plan_space(
@@ -148,7 +160,7 @@ def _plan_space(
             name for name in held if name not in usable or digests(brain_files(usable[name])) != held[name]
         ]:
             listener.warn(
-                f"The template held {_some(changed)}, since processed again or left out. It is built anew, "
+                f"The template held {some(changed)}, since processed again or left out. It is built anew, "
                 "and every row of the tables with it."
             )
         elif (
@@ -270,31 +282,4 @@ def _check_names(places: Sequence[Place]) -> None:
             raise InputError(
                 f"{other.prefix} and {place.prefix} differ only in their space or resolution, so they would "
                 "have one name in the study's. Exclude one of them in a review."
-            )
-
-
-def _some(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return listed([*names[:_MOST_NAMED], *[f"{more} more"] * (more > 0)])
-
-
-def _warn_of_mixed_settings(records: Mapping[str, Provenance], listener: Listener) -> None:
-    """Name the scans that differ from the commonest recipe."""
-    alike, recipes = defaultdict(list), {}
-    for name, record in records.items():
-        recipe = replace(record.recipe, inputs=[], excluded_volumes=())
-        key = json.dumps([recipe.settings, recipe.algorithm_versions, recipe.own_stages], default=repr)
-        alike[key].append(name)
-        recipes[key] = recipe
-    # Scans that needed other stages, such as for a field, still have the same recipe.
-    support = {
-        key: sum(len(alike[other]) for other in alike if not recipes[key].differences(recipes[other]))
-        for key in alike
-    }
-    usual = max(alike, key=support.__getitem__, default="")
-    for key, names in alike.items():
-        if differences := recipes[usual].differences(recipes[key]):
-            listener.warn(
-                f"Unlike {support[usual]} of the {len(records)} scans, {_some(names)} "
-                f"{'were' if names[1:] else 'was'} made with {'; '.join(differences)}."
             )

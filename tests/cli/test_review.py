@@ -70,7 +70,11 @@ def test_a_review_reruns_only_what_it_changes_lasts_and_is_repeated(bids, cli, o
     assert (
         bids("participant", "--set", "fit.method=wls").err.count("failed: ") == 2
     )  # still needs --overwrite
-    assert bids("group").err == ""
+    assert [line.partition(" hold the same data")[0] for line in bids("group").err.splitlines()] == [
+        "warning: sub-01_ses-a and sub-01_ses-b"
+    ]
+    assert column(out, "same_data_as") == ["sub-01_ses-b", "sub-01_ses-a", "sub-01_ses-a"]
+    assert column(out, "n_directions") == ["20"] * 3  # as acquired
     assert column(out, "status") == ["analysed", "analysed", "excluded"]
     assert column(out, "reason") == ["n/a", "n/a", "cyst"]
     assert (
@@ -128,6 +132,25 @@ def test_group_outlives_a_missing_file_and_blames_the_odd_scan(bids, out):
     done = bids("group")
     assert (done.status, "sub-02_qc.json: no such file" in done.err) == (0, True)
     assert column(out, "status") == ["analysed", "analysed", "failed"]
+
+
+def test_a_scan_of_another_protocol_is_said_to_be_and_its_copied_voxels_are_found(
+    cli, processed, out, still_files, tmp_path
+):
+    raw, image = shutil.copytree(processed / "raw", tmp_path / "raw"), nib.load(still_files.dwi)
+    (stem := raw / "sub-03/dwi/sub-03_dwi").parent.mkdir(parents=True)
+    nib.Nifti1Image(
+        image.get_fdata(dtype="f4")[:, ::-1], image.affine @ np.diag([1, -1, 1.1, 1])
+    ).to_filename(f"{stem}.nii.gz")
+    np.savetxt(f"{stem}.bval", 1.25 * np.loadtxt(raw / "dwi.bval")[None])
+    stem.with_suffix(".json").write_text('{"Manufacturer": "GE", "MagneticFieldStrength": 1.494}')
+    assert cli("bids", raw, out, "participant", *QUICK).status == 0
+    said = cli("bids", raw, out, "group").err
+    assert "b-value (s/mm²): 1000 in 3; 1250 in 1." in said
+    assert all(words in said for words in ("voxel size", "Unlike the most: sub-03", "no row for sub-03"))
+    assert "differed in their b-value" in (out / "group_methods.txt").read_text()
+    assert column(out, "scanner_model") == ["n/a"] * 3 + ["GE 1.5T"]
+    assert column(out, "same_data_as")[3] == "sub-01_ses-a"
 
 
 def test_the_bids_apps_flags_set_the_cores_and_the_memory(cli, processed, out, monkeypatch):

@@ -30,11 +30,14 @@ def atlas(study):
 
 def test_its_results_review_and_common_space_still_hold(study):
     results = study / "results"
-    tables = {path: path.read_bytes() for path in results.glob("*.tsv")}
+    tables = {path: pd.read_csv(path, sep="\t") for path in results.glob("*.tsv")}
     nodes = init_group_wf(results, bids_dir=study / "bids", atlas=atlas(study)).list_node_names()
     assert not [name for name in nodes if name.startswith(("template", "register", "measure"))]
     assert bids(study, "group", "--atlas", *atlas(study)) == 0
-    assert {path: path.read_bytes() for path in results.glob("*.tsv")} == tables
+    for path, released in tables.items():
+        pd.testing.assert_frame_equal(pd.read_csv(path, sep="\t")[released.columns], released)
+    regions = pd.read_csv(results / "group_regions.tsv", sep="\t")
+    assert (set(regions["b_values"]), set(regions["n_directions"])) == ({700}, {12})
     assert "woke up: 1" in (results / "group_methods.txt").read_text()
     assert not Derivatives(results).set_aside()
 

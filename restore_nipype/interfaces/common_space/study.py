@@ -26,9 +26,11 @@ from restore_nipype.io.results.common_space import (
     digests,
 )
 from restore_nipype.io.results.derivatives import Derivatives
+from restore_nipype.io.results.facts import ProtocolFacts
 from restore_nipype.io.results.products import PRODUCTS, PROVENANCE
 from restore_nipype.io.results.space_tables import (
     LEFT_OUT,
+    PROTOCOL_COLUMNS,
     REGISTERED,
     UNREGISTERED,
     write_regions,
@@ -47,6 +49,7 @@ from restore_nipype.io.results.study_record import (
     write_study_record,
 )
 from restore_nipype.io.text import write_text
+from restore_nipype.report.comparability import same_data
 from restore_nipype.report.group import GroupScan, write_group
 from restore_nipype.report.methods import MethodsText, cited_in
 from restore_nipype.report.qc import Quality
@@ -61,10 +64,22 @@ class Entrant(NamedTuple):
     provenance_sha256: str
     status: Status
     quality: Quality | None = None
+    protocol: ProtocolFacts | None = None
     failure: str = ""  # why it has no quality
     is_pending: bool = False
     left_out: str = ""  # why it is not analysed
     damage: str = ""  # why its files cannot be registered or measured
+
+    @property
+    def cells(self) -> dict[str, str]:
+        """What both tables say of the scan as a whole."""
+        if not self.quality:
+            return {}
+        return {
+            "verdict": self.quality.verdict,
+            **{column: str(getattr(self.protocol, column, "")) for column in PROTOCOL_COLUMNS},
+            "distortion_corrected": str(self.quality.figures["distortion_corrected"]),
+        }
 
 
 @dataclass(frozen=True)
@@ -199,14 +214,7 @@ def _write_files(
     if study.choice:
         write_registrations(folder, dataset.template, found)
     if study.choice and study.choice.atlas:
-        described = {
-            each.scan.name: {
-                "verdict": quality.verdict,
-                "distortion_corrected": str(quality.figures["distortion_corrected"]),
-            }
-            for each in study.entrants
-            if (quality := each.quality)
-        }
+        described = {each.scan.name: each.cells for each in study.entrants}
         write_regions(folder, dataset.template, found, described, covariates)
     paragraph = " ".join([study.methods, *(space_sentences(dataset.root, found) if found else ())])
     methods = MethodsText(paragraph, cited_in(paragraph))
@@ -232,11 +240,27 @@ def _write_files(
         folder / PAGE,
         failed,
         study.review,
-        covariates,
+        _with_protocol(study.entrants),
         methods,
         section,
         dataset.root,
     )
+
+
+def _with_protocol(entrants: list[Entrant]) -> dict[str, dict[str, str]]:
+    """Return each scan's own columns of the table of scans, and then the dataset's."""
+    copies = same_data({each.scan.name: each.protocol.fingerprint for each in entrants if each.protocol})
+    twins = {name: names[name == names[0]] for names in copies for name in names}
+    found = {}
+    for each in entrants:
+        cells = each.cells
+        ours = {column: cells.get(column, "") for column in PROTOCOL_COLUMNS}
+        ours["same_data_as"] = twins.get(each.scan.name, "")
+        theirs = {
+            f"participant_{key}" if key in ours else key: text for key, text in each.scan.covariates.items()
+        }
+        found[each.scan.name] = ours | theirs
+    return found
 
 
 def _warnings(dataset: Derivatives, scans: list[Place]) -> list[str]:

@@ -1,6 +1,7 @@
 """The review table: what a person decided about each scan."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -70,9 +71,11 @@ def read_review(path: Path) -> Review:
     """Other columns than ours are the lab's own, unless they look like ours misspelt."""
     scans: dict[str, ScanReview] = {}
     rows = read_sheet(path, "scan")
-    keys = {column_key(heading) for row in rows[:1] for heading in row.cells}
-    for key in sorted(keys - set(COLUMNS)):
-        if meant := get_close_matches(key, set(COLUMNS) - keys, 1, 0.65):
+    keys = Counter(column_key(heading) for row in rows[:1] for heading in row.cells)
+    for key in (key for key in COLUMNS if keys[key] > 1):
+        raise InputError(f"{path}: two columns are called {key}. Keep one.")
+    for key in sorted(keys.keys() - set(COLUMNS)):
+        if meant := get_close_matches(key, COLUMNS - keys.keys(), 1, 0.65):
             raise InputError(
                 f"{path}: is the column {key} meant to be {meant[0]}? Call it that, or otherwise."
             )

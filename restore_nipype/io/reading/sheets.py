@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from io import StringIO
 from itertools import product, zip_longest
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.io.files import naming
 from restore_nipype.io.tables import MISSING, unguarded
 from restore_nipype.io.text import read_text
+
+_OWN_QUOTES = re.compile(r'(^|\t)"[^"\t]+"[^"\t\r\n]')
 
 
 class SheetRow(NamedTuple):
@@ -49,7 +51,12 @@ def parse_sheet(text: str, needed: Mapping[str, Sequence[str]]) -> list[SheetRow
 
 
 def _rows(lines: list[str], start: int, delimiter: str, names: dict[str, str]) -> list[SheetRow]:
-    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=True)
+    # Between tabs, a program that quotes would have doubled these marks, so they are the cell's own text.
+    is_raw = delimiter == "\t" and any(map(_OWN_QUOTES.search, lines[start:]))
+    quoting: Any = csv.QUOTE_NONE if is_raw else csv.QUOTE_MINIMAL
+    reader = csv.reader(
+        lines[start:], delimiter=delimiter, quoting=quoting, skipinitialspace=delimiter != "\t", strict=True
+    )
     try:
         (_, header), *body = [
             (start + reader.line_num, [unguarded(cell.strip()) for cell in cells]) for cells in reader
@@ -60,8 +67,7 @@ def _rows(lines: list[str], start: int, delimiter: str, names: dict[str, str]) -
             "the table from a spreadsheet."
         ) from None
     header = [names.get(column_key(heading), heading) for heading in header]
-    keys = [column_key(heading) for heading in header if heading]
-    if twice := [name for name in keys if keys.count(name) > 1]:
+    if twice := [name for name in header if name and header.count(name) > 1]:
         raise InputError(f"two columns are called {twice[0]}. Keep one.")
     rows = []
     for line, cells in body:

@@ -26,6 +26,17 @@ class VolumeFacts:
 
 
 @dataclass(frozen=True)
+class ProtocolFacts:
+    """As acquired, and worded for the study's tables."""
+
+    b_values: str
+    n_directions: int
+    voxel_mm: str
+    scanner_model: str
+    fingerprint: str  # of the first volume
+
+
+@dataclass(frozen=True)
 class FieldFacts:
     applied: bool
     method: str = ""

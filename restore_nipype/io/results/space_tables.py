@@ -17,6 +17,14 @@ FIGURES = ("agreement", "in_view", "size", "jacobian_min", "jacobian_max")
 _DIFFUSIVITY = {"Units": "mm^2/s"}
 _SHARED = "with errors that a volume's voxels share and those of the labels' placement"
 
+PROTOCOL_COLUMNS = {
+    "b_values": {"Description": "The b-value of each shell that was acquired", "Units": "s/mm^2"},
+    "n_directions": {"Description": "The number of diffusion-weighted volumes that were acquired"},
+    "voxel_mm": {"Description": "The sides of an acquired voxel, shortest first", "Units": "mm"},
+    "scanner_model": {
+        "Description": "The scanner's maker, model and field strength, as far as they are known"
+    },
+}
 REGION_COLUMNS = {
     "participant_id": {"Description": "The participant"},
     "session_id": {"Description": "The session, if the dataset has any"},
@@ -30,6 +38,7 @@ REGION_COLUMNS = {
             UNREGISTERED: "The atlas could not be placed on it, so nothing was measured",
         },
     },
+    **PROTOCOL_COLUMNS,
     "distortion_corrected": {
         "Description": "1 if susceptibility distortion was corrected, and 0 if it remains"
     },
