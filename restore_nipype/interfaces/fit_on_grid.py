@@ -16,7 +16,7 @@ from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.transform import Affine
 from restore_nipype.interfaces.export_metrics import write_exports
 from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
-from restore_nipype.interfaces.framework.grid_memory import check_grid_memory
+from restore_nipype.interfaces.framework.memory import check_grid_memory
 from restore_nipype.interfaces.framework.motion import MotionStage
 from restore_nipype.interfaces.model_fits import refits
 from restore_nipype.interfaces.resample_dwi import ResampleInputs

@@ -7,12 +7,13 @@ from typing import Any
 from nipype import IdentityInterface, Node
 
 from restore_nipype.interfaces.framework.find_inputs import FindInputs
+from restore_nipype.interfaces.framework.memory import Memory
 from restore_nipype.interfaces.framework.own_stages import OwnStage
 from restore_nipype.interfaces.publish import Publish
 from restore_nipype.io.reading.scan_files import ScanFiles
 from restore_nipype.io.results.products import products_for
 from restore_nipype.workflows.failures import Workflow
-from restore_nipype.workflows.nodes import ContentNode, Memory
+from restore_nipype.workflows.nodes import ContentNode
 from restore_nipype.workflows.settings import sections_read_by, sigma_map, stage_options
 from restore_nipype.workflows.stages import entries_for
 from restore_nipype.workflows.templates import Template, load_template

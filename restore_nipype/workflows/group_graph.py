@@ -14,6 +14,7 @@ from restore_nipype.interfaces.common_space.scan import StoreRegions, StoreRegis
 from restore_nipype.interfaces.common_space.study import BeginStudy, WriteSummary
 from restore_nipype.interfaces.common_space.template import StoreAtlas, StoreAverages, StoreTemplate
 from restore_nipype.interfaces.framework.inputs import trait_for
+from restore_nipype.interfaces.framework.memory import Memory
 from restore_nipype.io.reading.review import Review
 from restore_nipype.io.results.common_space import (
     FROM_ATLAS,
@@ -32,7 +33,7 @@ from restore_nipype.io.results.facts import FitFacts, find_facts
 from restore_nipype.io.results.store import Place
 from restore_nipype.io.results.study_record import SpaceChoice
 from restore_nipype.workflows.group_plan import MEASURED, Plan
-from restore_nipype.workflows.nodes import ContentNode, Memory, joined_shape
+from restore_nipype.workflows.nodes import ContentNode, joined_shape
 
 SUMMARY_NODE = "tables"
 # Fixed GB, copies of the series, and copies of one volume: the scan's or the template's, whichever is larger.

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from restore_nipype.core.cpus import address_space_gb, available_memory
 from restore_nipype.core.errors import InputError
-from restore_nipype.workflows.nodes import Memory, joined_shape
+from restore_nipype.interfaces.framework.memory import Memory
+from restore_nipype.workflows.nodes import joined_shape
 
 # Address space that is reserved and never filled: by the libraries, and by each thread's stack and heap.
 _RESERVED_GB, _RESERVED_BY_THREAD_GB = 0.5, 0.075

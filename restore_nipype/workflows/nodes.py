@@ -1,6 +1,5 @@
 """The node that runs our interfaces. It keeps its own rules for caching in whatever workflow it is nested."""
 
-import math
 import re
 import traceback
 import warnings
@@ -8,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from nipype import Node
 from nipype.interfaces.base import traits
@@ -16,6 +15,7 @@ from nipype.pipeline.engine.nodes import NodeExecutionError
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.interfaces.framework.inputs import paths_in
+from restore_nipype.interfaces.framework.memory import Memory
 from restore_nipype.io.reading.nifti import open_image
 from restore_nipype.io.results.records import read_record, write_record
 from restore_nipype.workflows.failures import input_error_in
@@ -23,19 +23,6 @@ from restore_nipype.workflows.logs import Log
 
 _TYPICAL_SHAPE = (128, 128, 70, 70)  # of a series, until the real one is known
 _NIPYPES_REMARK = "\n\nWhen creating this crashfile"
-
-
-class Memory(NamedTuple):
-    """A stage's peak memory: a fixed part, then float32 copies of the series and of one volume."""
-
-    fixed_gb: float
-    series: float
-    volumes: float
-
-    def gb(self, shape: tuple[int, ...]) -> float:
-        return (
-            self.fixed_gb + (self.series * math.prod(shape) + self.volumes * math.prod(shape[:3])) * 4 / 2**30
-        )
 
 
 class ContentNode(Node):

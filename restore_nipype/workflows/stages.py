@@ -11,7 +11,7 @@ from restore_nipype import interfaces
 from restore_nipype.interfaces.fit_denoised import FitDenoised
 from restore_nipype.interfaces.fit_on_grid import FitOnGrid
 from restore_nipype.interfaces.framework.base import Stage
-from restore_nipype.interfaces.framework.grid_memory import GRID_MEMORY
+from restore_nipype.interfaces.framework.memory import GRID_MEMORY, Memory
 from restore_nipype.interfaces.framework.own_stages import OwnStage
 from restore_nipype.interfaces.framework.preflight import (
     corrects_susceptibility,
@@ -23,7 +23,6 @@ from restore_nipype.interfaces.own_stage import RunOwnStage, record_name
 from restore_nipype.io.reading.scan_files import ScanFiles
 from restore_nipype.io.reading.sidecar import merge_sidecars
 from restore_nipype.io.results.provenance import Settings
-from restore_nipype.workflows.nodes import Memory
 from restore_nipype.workflows.wiring import (
     ACQUIRED,
     CHECKED,
@@ -257,7 +256,7 @@ _FITTING = (
         FitOnGrid,
         "grid",
         "Fitting on the second grid",
-        Memory(*GRID_MEMORY),
+        GRID_MEMORY,
         _RESAMPLE,
         writes=DENOISED,  # under names of its own
         takes={

@@ -25,7 +25,7 @@ from restore_nipype.core.simulation.physics import off_resonance
 from restore_nipype.core.simulation.scanner import grid_points, read_tissue
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.interfaces import RegisterAnatomical
-from restore_nipype.interfaces.framework import grid_memory
+from restore_nipype.interfaces.framework import memory
 from restore_nipype.io.reading.anatomical import choose_anatomical
 from restore_nipype.io.reading.field_images import Field, write_field
 from restore_nipype.io.results.records import read_record
@@ -290,14 +290,14 @@ def test_a_series_is_no_anatomical_image(fit_only, dwi):
 
 
 def test_the_voxel_size_that_is_offered_fits(monkeypatch, tmp_path):
-    monkeypatch.setattr(grid_memory, "address_space_gb", lambda: 1.0)
+    monkeypatch.setattr(memory, "address_space_gb", lambda: 1.0)
     grid = Grid.centred((256, 256, 176), np.ones(3))
     with pytest.raises(InputError) as refusal:
-        grid_memory.check_grid_memory(tmp_path, grid, 60)
+        memory.check_grid_memory(tmp_path, grid, 60)
     size = float(re.search(r"voxel_size to ([\d.]+)", str(refusal.value))[1])
-    grid_memory.check_grid_memory(tmp_path, grid.with_voxel_sizes(size), 60)
+    memory.check_grid_memory(tmp_path, grid.with_voxel_sizes(size), 60)
     with pytest.raises(InputError):
-        grid_memory.check_grid_memory(tmp_path, grid.with_voxel_sizes(size - 0.1), 60)
+        memory.check_grid_memory(tmp_path, grid.with_voxel_sizes(size - 0.1), 60)
 
 
 def test_the_best_of_a_sessions_images_is_taken(copy_scan, tmp_path):

@@ -74,6 +74,11 @@ def test_volumes_left_out_of_a_stored_series_leave_its_weights_too(plain, tmp_pa
     np.testing.assert_array_equal(nib.load(clean.weights_file).get_fdata(), np.delete(stored, 5, 3))
 
 
+def test_the_header_is_as_earlier_releases_wrote_it_so_that_their_results_rerun_to_the_byte(plain):
+    description = nib.load(plain.folder / SERIES).header["descrip"]
+    assert description == b"restore-nipype: 22 checked volumes +weights +scale"
+
+
 def test_a_baseline_threshold_is_stored_with_the_series(pipeline):
     assert read_series(pipeline("fit-only", {"input.b0_threshold": 60}).folder / SERIES).b0_threshold == 60
 

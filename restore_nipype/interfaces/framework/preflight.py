@@ -10,7 +10,7 @@ from restore_nipype.core.fit.options import check_b0_threshold, is_auto
 from restore_nipype.core.gradients import usable_gradients
 from restore_nipype.core.models.tensor.shell_choice import volumes_up_to
 from restore_nipype.core.outliers.homor import judged_shells
-from restore_nipype.interfaces.framework.grid_memory import check_grid_memory
+from restore_nipype.interfaces.framework.memory import check_grid_memory
 from restore_nipype.io.files import naming
 from restore_nipype.io.reading.anatomical import anatomical_grid
 from restore_nipype.io.reading.field_plan import plan_field

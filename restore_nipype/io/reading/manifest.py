@@ -22,14 +22,15 @@ from restore_nipype.io.text import write_json
 PARTS_KEY, VOXELS_KEY, DENOISED_KEY = "Companions", "VoxelsSHA256", "Denoised"
 STORED_PARTS = ("weights", "error_scale", "sigma", "mask", "outliers", "qc")  # of a run's named results
 OF_STORED_FIT = ("mask", "outliers", "qc")  # of those; another fit knows them as earlier_mask and so on
-NEEDED_PARTS = ("weights", "error_scale")  # without which a series' error bars are wrong
 NO_WEIGHTS = (
     "The series was written by restore-nipype, but comes without its weights, its error scale or the sidecar "
     "that names them. So replaced values count as measurements, and the error bars are too small. Keep those "
     "files with the series, or connect weights_file and error_scale_file. Fit a corrected series with "
     "fit-only; if an earlier release made it, which stored neither, begin again from the acquired series."
 )
-_NEEDS_MANIFEST = " +parts"  # in the header, so that the loss of the manifest is noticed
+# Without these a series' error bars are wrong. Its header names them too, in case the manifest is lost.
+_IN_HEADER = {"weights": " +weights", "error_scale": " +scale"}
+NEEDED_PARTS = tuple(_IN_HEADER)
 
 
 @dataclass(frozen=True)
@@ -54,15 +55,16 @@ def read_manifest(series: Path, bvec: Path | None = None) -> Manifest:
     mark, by_table = header_mark(series), bvec.with_suffix(".nii") if bvec else series
     original = find_beside(by_table, [".nii", ".nii.gz"])
     is_apart = not (mark and find_beside(series, [".bvec"]))
-    if is_apart and original and series.exists() and not original.samefile(series) and header_mark(original):
+    if is_apart and original and original.resolve() != series.resolve() and header_mark(original):
         return _replaced(read_manifest(original))
     sidecar = find_sidecar(series) or (find_sidecar(by_table) if mark else None)
     keys = _keys(sidecar)
     is_named = image_stem(series).endswith("desc-preproc_dwi")
     is_stored = "SourceVolumes" in keys or VOXELS_KEY in keys or (is_named and bool(mark))
-    parts = _parts(sidecar, keys, is_stored)
-    if PARTS_KEY not in keys and (is_stored or " +" in mark):  # it is lost, or an earlier release kept none
-        parts = dict.fromkeys(NEEDED_PARTS)
+    needed = tuple(name for name, word in _IN_HEADER.items() if word in mark)
+    if is_stored and PARTS_KEY not in keys:  # it is lost, or an earlier release kept none
+        needed = needed or NEEDED_PARTS
+    parts = dict.fromkeys(needed) | _parts(sidecar, keys, is_stored)
     manifest = Manifest(parts, is_stored, keys.get(DENOISED_KEY) is True, keys.get(VOXELS_KEY))
     return _replaced(manifest) if any(parts.values()) and not mark else manifest
 
@@ -81,8 +83,9 @@ def add_parts(path: Path, parts: Mapping[str, str | Path | None]) -> None:
     manifest = _manifest_of(path)
     names = {name: file and str(file).removeprefix(f"{path.parent}/") for name, file in parts.items()}
     write_json(manifest, _keys(manifest) | {PARTS_KEY: names})
-    if names.keys() & NEEDED_PARTS and (mark := header_mark(path)):
-        write_description(path, mark.replace(" volumes", f" volumes{_NEEDS_MANIFEST}"))
+    words = "".join(word for name, word in _IN_HEADER.items() if name in names)
+    if words and (mark := header_mark(path)):
+        write_description(path, mark.replace(" volumes", f" volumes{words}"))
 
 
 def _manifest_of(path: Path) -> Path:

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 from nipype import DataSink, MapNode, Node, Workflow
 
-from restore_nipype import InputError
+from restore_nipype import DataWarning, InputError
 from restore_nipype.core.simulation import protocol
 from restore_nipype.interfaces import ExportMetrics, Homor, ResampleDWI, RestoreFit, ValidateDWI
+from restore_nipype.io.results.records import read_record
 from restore_nipype.io.tables import read_table
 from restore_nipype.io.text import read_json
 
@@ -113,6 +114,17 @@ def test_the_series_alone_carries_its_tables_slice_order_and_weights(run, tmp_pa
     kept = nib.load(outputs["fit"].kept_file).get_fdata()
     assert kept[3, 3, 3] < kept[0, 0, 0] == 24  # the imputed value is not a measurement
     assert read_table(outputs["resample"].slices_file)["time_rank"][:6].tolist() == TIMES
+
+
+def test_a_series_beside_another_stages_sidecar_is_known_to_lack_its_weights(tmp_path):
+    clean = ValidateDWI(in_file=write_scan(tmp_path / "scan"), check_bvecs=False).run(cwd=tmp_path).outputs
+    with pytest.warns(DataWarning, match="24 directions"):
+        judged = Homor(in_file=clean.dwi_file, sigma=20).run(cwd=tmp_path).outputs
+    shutil.copy(clean.sidecar_file, judged.sidecar_file)
+    fit = RestoreFit(in_file=judged.dwi_file, method="ols", sigma=1)
+    with pytest.warns(DataWarning, match="without its weights"):
+        fit.run(cwd=tmp_path)
+    assert not read_record(fit.run(cwd=tmp_path, in_weights=judged.weights_file).outputs.record_file).warnings
 
 
 @pytest.mark.parametrize("stems", [("sub-1_run-1_dwi", "sub-1_run-2_dwi"), ("a/v1.2", "b/v1.2")])
