@@ -8,6 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.models.registry import MEASURES
 from restore_nipype.core.population.regions import Measured, region_table
 from restore_nipype.core.spatial.grid import SCAN_SPACE, Grid, Image
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
@@ -17,6 +18,7 @@ from restore_nipype.io.reading.grid import storage_order
 from restore_nipype.io.reading.tensors import read_tensor
 from restore_nipype.io.results.itk import read_itk_field
 from restore_nipype.io.results.records import StageRecord
+from restore_nipype.io.results.space_tables import REGION_COLUMNS
 from restore_nipype.io.tables import read_table, write_table
 
 _MODULATIONS = ("spin_history_change", "receive_change")
@@ -84,7 +86,7 @@ class RegionTable(Stage):
             "voxels": found["voxels"],
             "volume_ml": found["voxels"] * grid.voxel_sizes.prod() / 1000,
             "fitted_share": (fitted * [in_view.get(index, 1) for index in names]).round(4),
-            **{name: found[name] for name in ("fa", "fa_se", "md", "md_se", "ad", "rd")},
+            **{name: found[name] for name in REGION_COLUMNS if name.removesuffix("_se") in MEASURES},
         }
         write_table(self._new_output(folder, "table", ".tsv"), columns)
         return {"has_errors": series is not None}

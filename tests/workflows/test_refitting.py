@@ -9,7 +9,7 @@ import pytest
 
 from restore_nipype import DataWarning, __version__
 from restore_nipype.cli import main
-from restore_nipype.interfaces import RestoreFit, ValidateDWI
+from restore_nipype.interfaces import Homor, RestoreFit, ValidateDWI
 from restore_nipype.io.reading.series import read_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::restore_nipype.DataWarning")
@@ -66,6 +66,14 @@ def test_a_single_stage_finds_the_weights_too(denoised, tmp_path):
     fit = RestoreFit(in_file=denoised.folder / SERIES, in_mask=denoised.folder / "s_desc-brain_mask.nii.gz")
     found = nib.load(fit.run(cwd=tmp_path).outputs.fa_sd_file).get_fdata()
     assert np.isclose(found, denoised.map("fa_desc-sd"), rtol=0.01)[denoised.brain].mean() > 0.98
+
+
+def test_the_stored_sigma_serves_a_wider_mask_after_another_stage_too(plain, tmp_path):
+    series = Homor(in_file=plain.folder / SERIES).run(cwd=tmp_path).outputs.dwi_file
+    fit = RestoreFit(in_file=series).run(cwd=tmp_path).outputs
+    is_fitted, sigma = nib.load(fit.s0_file).get_fdata() > 0, nib.load(fit.sigma_file).get_fdata()
+    assert is_fitted.sum() > 1.1 * (plain.map("sigma") > 0).sum()
+    assert sigma[is_fitted].all()
 
 
 def test_volumes_left_out_of_a_stored_series_leave_its_weights_too(plain, tmp_path):

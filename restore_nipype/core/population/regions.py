@@ -23,6 +23,7 @@ from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.models.tensor.model import TENSOR
 
 MEASURES = TENSOR.measures
+WITH_ERRORS = ("fa", "md")
 _FREE_WATER = 3e-3  # mm²/s at body temperature
 _MOSTLY_FLUID = 0.8  # of fluid's diffusivity; a region with a median above it is one of fluid
 _MOST_FLUID = 0.15  # the share of the way from the region's median MD to fluid's that a voxel may be

@@ -89,7 +89,7 @@ class Series:
             number = self.fixed_sigma
             return None if number is None else check_sigma(np.float32(number), self.data.shape)
         sigma = self._of_kept_volumes(read_on_grid(path, self.grid))
-        if self.manifest.is_stored and path == self.manifest.parts.get("sigma") and sigma.any():
+        if path == self.manifest.parts.get("sigma") and sigma.any() and not sigma.all():
             # It ends at the mask of the fit that it was stored with.
             nearest = ndimage.distance_transform_edt(sigma <= 0, return_distances=False, return_indices=True)
             sigma = np.asfortranarray(sigma[tuple(nearest)])

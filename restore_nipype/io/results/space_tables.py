@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from restore_nipype.core.models.registry import MAPS, MEASURES
+from restore_nipype.core.population.regions import WITH_ERRORS
 from restore_nipype.io.reading.sheets import read_sheet
 from restore_nipype.io.results.common_space import NAMES, REGIONS, REGIONS_SIDECAR, REGISTRATIONS, FileSet
 from restore_nipype.io.results.store import Place
@@ -14,8 +16,16 @@ from restore_nipype.io.text import read_json, write_json
 REGISTERED, UNREGISTERED, LEFT_OUT = "registered", "unregistered", "left out"
 IDENTIFIERS = ("participant_id", "session_id")
 FIGURES = ("agreement", "in_view", "size", "jacobian_min", "jacobian_max")
-_DIFFUSIVITY = {"Units": "mm^2/s"}
 _SHARED = "with errors that a volume's voxels share and those of the labels' placement"
+
+
+def _columns_of(key: str) -> dict[str, dict[str, str]]:
+    units = {"Units": MAPS[key].units} if MAPS[key].units else {}
+    words = "mean of the region's fitted voxels, less those at its edge that hold fluid"
+    mean = {key: {"Description": f"{MAPS[key].description}: the {words}", **units}}
+    error = {f"{key}_se": {"Description": f"The standard error of that mean, {_SHARED}", **units}}
+    return mean | error if key in WITH_ERRORS else mean
+
 
 REGION_COLUMNS = {
     "participant_id": {"Description": "The participant"},
@@ -35,14 +45,9 @@ REGION_COLUMNS = {
     "voxels": {"Description": "Voxels with this label on the scan's own grid"},
     "volume_ml": {"Description": "Their volume", "Units": "mL"},
     "fitted_share": {"Description": "The share of the region that is in the field of view and has a tensor"},
-    "fa": {"Description": "Mean FA of its fitted voxels, less those at its edge that hold fluid"},
-    "fa_se": {"Description": f"The standard error of that mean, {_SHARED}"},
-    "md": {"Description": "Mean MD of the same voxels", **_DIFFUSIVITY},
-    "md_se": {"Description": f"The standard error of that mean, {_SHARED}", **_DIFFUSIVITY},
-    "ad": {"Description": "Mean axial diffusivity of the same voxels", **_DIFFUSIVITY},
-    "rd": {"Description": "Mean radial diffusivity of the same voxels", **_DIFFUSIVITY},
+    **{column: keys for key in MEASURES for column, keys in _columns_of(key).items()},
 }
-MEASURES = tuple(REGION_COLUMNS)[tuple(REGION_COLUMNS).index("voxels") :]
+_MEASURED = tuple(REGION_COLUMNS)[tuple(REGION_COLUMNS).index("voxels") :]
 
 Findings = Mapping[Place, Mapping[str, Any]]  # each scan's FIGURES, with its status and the reason for that
 
@@ -96,7 +101,7 @@ def write_regions(
                 *start,
                 index,
                 name,
-                *map(measured.get(index, absent).get, MEASURES),
+                *map(measured.get(index, absent).get, _MEASURED),
                 *map(own.get, columns),
             ]
             yield [cell or None for cell in cells]
