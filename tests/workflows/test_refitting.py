@@ -9,7 +9,7 @@ import pytest
 
 from restore_nipype import DataWarning, __version__
 from restore_nipype.cli import main
-from restore_nipype.interfaces import RestoreFit, ValidateDWI
+from restore_nipype.interfaces import Homor, RestoreFit, ValidateDWI
 from restore_nipype.io.reading.series import read_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::restore_nipype.DataWarning")
@@ -68,10 +68,23 @@ def test_a_single_stage_finds_the_weights_too(denoised, tmp_path):
     assert np.isclose(found, denoised.map("fa_desc-sd"), rtol=0.01)[denoised.brain].mean() > 0.98
 
 
+def test_the_stored_sigma_serves_a_wider_mask_after_another_stage_too(plain, tmp_path):
+    series = Homor(in_file=plain.folder / SERIES).run(cwd=tmp_path).outputs.dwi_file
+    fit = RestoreFit(in_file=series).run(cwd=tmp_path).outputs
+    is_fitted, sigma = nib.load(fit.s0_file).get_fdata() > 0, nib.load(fit.sigma_file).get_fdata()
+    assert is_fitted.sum() > 1.1 * (plain.map("sigma") > 0).sum()
+    assert sigma[is_fitted].all()
+
+
 def test_volumes_left_out_of_a_stored_series_leave_its_weights_too(plain, tmp_path):
     clean = ValidateDWI(in_file=plain.folder / SERIES, exclude_volumes=[5]).run(cwd=tmp_path).outputs
     stored = nib.load(plain.folder / "s_desc-weights_dwimap.nii.gz").get_fdata()
     np.testing.assert_array_equal(nib.load(clean.weights_file).get_fdata(), np.delete(stored, 5, 3))
+
+
+def test_the_header_is_as_earlier_releases_wrote_it_so_that_their_results_rerun_to_the_byte(plain):
+    description = nib.load(plain.folder / SERIES).header["descrip"]
+    assert description == b"restore-nipype: 22 checked volumes +weights +scale"
 
 
 def test_a_baseline_threshold_is_stored_with_the_series(pipeline):
