@@ -139,7 +139,8 @@ def real_rows(folders):
         held = fit(data, gradients, "restore", nlls.sigma, mask)
         inner = ndimage.binary_erosion(mask, iterations=2)
         model = TensorModel(gradient_table(gradients.bvals, bvecs=gradients.bvecs), fit_method="NLLS")
-        difference = np.abs(model.fit(data[mask][::20].astype(float)).fa - nlls.fa[mask][::20])
+        plain = fit(data[mask][::20], gradients, "nlls", rician=False)
+        difference = np.abs(model.fit(data[mask][::20].astype(float)).fa - plain.fa)
         ours = nlls.v1 @ frames.bvec_to_world(series.grid.affine).T
         apart = angles(ours, mrtrix_directions(folder, series.grid))[nlls.fa > 0.4]
         specks = (f"{count_specks(result)} ({count_specks(result, inner)})" for result in (nlls, free, held))

@@ -32,8 +32,8 @@ def run_study():
         bad = pick(count, gradients, N_DRAWS, rng)
         signal = clean_signal(TENSORS[tensor], gradients, N_DRAWS) * np.where(bad, GAINS[kind], 1)
         arguments = (add_noise(signal, SIGMA, rng), gradients.bvals, gradients.bvecs)
-        fits = {method: fit_tensor(*arguments, method, SIGMA) for method in METHODS}
-        fits["told"] = fit_tensor(*arguments, "nlls", SIGMA, weights=~bad)
+        fits = {method: fit_tensor(*arguments, method, SIGMA, rician=False) for method in METHODS}
+        fits["told"] = fit_tensor(*arguments, "nlls", SIGMA, weights=~bad, rician=False)
         for method, fit in fits.items():
             study[scheme, tensor, kind, count, method] = (fit.trace * 1e6, fit.fa)
     return study

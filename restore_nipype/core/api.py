@@ -40,6 +40,7 @@ def fit_tensor(
     min_balance: float = MIN_BALANCE,
     max_chi2: float = 0.0,
     positive_definite: bool = False,
+    rician: bool = True,
     b0_threshold: float | str = "auto",
 ) -> TensorFit:
     """Fit the diffusion tensor in each voxel, by default with RESTORE (Chang, Jones and Pierpaoli, 2005).
@@ -68,6 +69,8 @@ def fit_tensor(
         max_chi2: Empty the voxels whose reduced chi-square is above this; 0 keeps all.
         positive_definite: Where an eigenvalue comes out negative, find the best fit that has none, instead of
             raising it to zero.
+        rician: Expect the noise floor of magnitude images, where sigma is known; ``ols`` and ``wls`` never
+            do. Turn it off for real-valued data, and for data whose floor has been taken out.
         b0_threshold: Volumes up to this b-value are the baseline. ``auto`` is 50, or the lowest b-value if
             that is up to 200. A baseline volume with a direction is fitted at its own b.
 
@@ -93,6 +96,7 @@ def fit_tensor(
         max_b,
         max_chi2,
         positive_definite,
+        rician,
     )
     n_threads = check_threads(n_threads)
     scan = check_measurements(data, bvals, bvecs, mask, weights, b0_threshold)

@@ -8,6 +8,7 @@ from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.cpus import release_free_memory
 from restore_nipype.core.fit import options
+from restore_nipype.core.fit.measurements import is_denoised
 from restore_nipype.core.fit.options import Status, is_auto
 from restore_nipype.core.fitting import fit_series
 from restore_nipype.core.models.tensor.model import TENSOR
@@ -63,6 +64,9 @@ class _Inputs(RejectionInputs, ErrorScaleInputs):
     positive_definite = traits.Bool(
         False, usedefault=True, desc="refit voxels with a negative eigenvalue, instead of raising it to zero"
     )
+    rician = traits.Bool(
+        True, usedefault=True, desc="expect the noise floor of magnitude images; ols and wls never do"
+    )
 
 
 class _Outputs(StageOutputs):
@@ -85,7 +89,7 @@ class RestoreFit(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 4
+    _algorithm_version = 5
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -104,6 +108,8 @@ class RestoreFit(Stage):
             }
             if used := [words for name, words in constraints.items() if settings[name]]:
                 text += f", with {listed(used)}"
+        if record.facts.get("has_floor"):
+            text += ". The fit allowed for the Rician noise floor, and for its own second-order bias"
         if settings.get("positive_definite"):
             text += ". Voxels with a negative eigenvalue were refitted under a positive-definite constraint"
         if record.facts.get("has_error_bars"):
@@ -134,6 +140,7 @@ class RestoreFit(Stage):
             "rejected_share": rejected_share,
             "highest_b": float(series.gradients.bvals[fit.fitted_volumes].max()),
             "unfitted_volumes": np.delete(scan.volumes, fit.fitted_volumes).tolist(),
+            "has_floor": chosen.has_floor and bool(fit.md_sd.any()) and not is_denoised(noise.error_scale),
             "has_error_bars": bool(fit.md_sd.any()),
             "status_flags": {str(int(flag)): meaning for flag, meaning in options.MEANINGS.items()},
             "status_counts": {

@@ -144,6 +144,7 @@ def _nmsr(inputs: ReportInputs) -> dict[str, np.ndarray]:
             sigma=inputs.sigma[sample],
             n_threads=1,
             max_b=0,
+            rician=False,
             b0_threshold=fitted.baseline_limit,
         )
     before = fit.nmsr[fit.nmsr > 0]

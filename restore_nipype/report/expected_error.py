@@ -36,6 +36,7 @@ def expected_errors(inputs: ReportInputs) -> dict[str, float]:
     found = {"md_bias_error": gain_error(signals, gradients, np.where(gains > 0, gains, 1)) / attenuation}
     if inputs.sigma is None or not {"fa_sd", "md_sd"} <= bars.keys() or not inputs.sigma[sample].any():
         return found
+    fit = inputs.facts(FitFacts)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the real fit has given them
         whole = fit_tensor(
             signals,
@@ -44,7 +45,8 @@ def expected_errors(inputs: ReportInputs) -> dict[str, float]:
             method="nlls",
             sigma=inputs.sigma[sample],
             n_threads=1,
-            max_b=0 if inputs.facts(FitFacts) else "auto",
+            max_b=0 if fit else "auto",
+            rician=fit.has_floor if fit else True,
             b0_threshold=gradients.baseline_limit,
         )
     misfit = _misfit_in_sigma(inputs, signals[:, ~gradients.is_b0].mean(1), inputs.sigma[sample])

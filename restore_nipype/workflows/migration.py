@@ -13,6 +13,7 @@ AS_IN_FORMAT_2: dict[str, Any] = {
     "anatomical.enabled": False,
     "resample.grid": "acquired",
     "resample.voxel_size": 0.0,
+    "fit.rician": False,
     "verdict.check": [],
     "verdict.unusable": [],
 }
@@ -37,6 +38,8 @@ AS_IN_FORMAT_1: dict[str, Any] = {
     "fit.positive_definite": False,
 }
 _FORMATS = {1: (_SECTIONS_OF_FORMAT_1, AS_IN_FORMAT_1), 2: (_SECTIONS_OF_FORMAT_2, AS_IN_FORMAT_2)}
+# Provenance has changed its form more often than the settings that it holds.
+SETTINGS_FORMAT_OF_PROVENANCE = {1: 1, 2: 2, 3: 2, 4: 3}
 
 
 def implied_settings(stored: Mapping[str, Any], format_version: int) -> dict[str, Any]:

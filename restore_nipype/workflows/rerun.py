@@ -19,7 +19,7 @@ from restore_nipype.io.results.provenance import BY_HAND, Provenance, read_prove
 from restore_nipype.io.results.result_set import ResultSet
 from restore_nipype.io.results.study_record import SpaceChoice, read_study_record, stored_choice
 from restore_nipype.workflows.execution import Listener
-from restore_nipype.workflows.migration import implied_settings
+from restore_nipype.workflows.migration import SETTINGS_FORMAT_OF_PROVENANCE, implied_settings
 from restore_nipype.workflows.settings import default_settings
 from restore_nipype.workflows.study import ScanJob
 from restore_nipype.workflows.templates import Template
@@ -44,7 +44,7 @@ def repeat_scan(
         _find_inputs(original, moved_to), results, original.recipe.excluded_volumes, skip_finished=False
     )
     with naming(record):
-        implied = implied_settings(original.settings, original.format_version)
+        implied = implied_settings(original.settings, SETTINGS_FORMAT_OF_PROVENANCE[original.format_version])
         template = (
             Template(original.template, "", default_settings()).changed(implied).changed(original.settings)
         )

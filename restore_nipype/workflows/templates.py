@@ -20,7 +20,7 @@ from restore_nipype.io.text import read_text
 from restore_nipype.workflows import settings as known
 from restore_nipype.workflows.migration import implied_settings
 
-_FORMAT = Format(2)
+_FORMAT = Format(3)
 _MAX_BYTES = 2**20
 _HEADER = {"format_version": int, "extends": str, "description": str, "own_stages": list[str]}
 _Header = msgspec.defstruct("_Header", [(key, kind, None) for key, kind in _HEADER.items()])

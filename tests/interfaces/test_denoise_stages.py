@@ -59,6 +59,21 @@ def test_a_fit_that_takes_only_the_denoised_series_has_true_error_bars(tmp_path)
         assert 0.88 < np.mean((np.abs(getattr(found, name) - getattr(true, name)) < 1.96 * sd)[where]) < 0.985
 
 
+@pytest.mark.filterwarnings("ignore::restore_nipype.DataWarning")
+def test_the_floor_is_taken_out_once_with_denoising_or_without():
+    scan = simulate(Scenario(shape=(24, 28, 12), preterm=True, gradients=protocol(30, 1000, 3), snr=10))
+    dwi, true = write_simulation("scan.nii", scan).dwi, TensorMaps(scan.tensor).md
+    tissue = scan.brain & (true < 1.8e-3)
+
+    def md(series, **options):
+        tensor = nib.load(RestoreFit(in_file=series, **options).run().outputs.tensor_file).get_fdata()
+        return TensorMaps(tensor).md[tissue].mean() / true[tissue].mean()
+
+    assert md(dwi, rician=False) < 0.97
+    assert md(dwi) == pytest.approx(1, abs=0.012)
+    assert md(Denoise(in_file=dwi).run().outputs.dwi_file, method="nlls") == pytest.approx(1, abs=0.02)
+
+
 def test_without_a_sigma_nothing_is_denoised_and_that_is_said():
     scan = simulate(Scenario(shape=(16, 19, 16), voxel_sizes=(10,) * 3, gradients=protocol(6, n_b0=1)))
     with pytest.warns(DataWarning, match=r"scan\.nii: the noise level is not known"):

@@ -62,7 +62,7 @@ def test_a_printed_template_explains_every_setting_and_loads_again(name, load, c
     text = capsys.readouterr().out
     assert len(re.findall(r"^# .+\n#   takes .+\n\w+ = ", text, re.MULTILINE)) == len(KEYS)
     assert load(text).settings == load_template(name).settings
-    assert tomllib.loads(text)["format_version"] == 2
+    assert tomllib.loads(text)["format_version"] == 3
 
 
 def test_the_list_names_every_template(capsys):

@@ -10,11 +10,11 @@ from restore_nipype.core.fit.constraints import (
     is_determined,
     widen_b0_limits,
 )
-from restore_nipype.core.fit.covariance import write_covariance
+from restore_nipype.core.fit.covariance import remove_bias, write_covariance
 from restore_nipype.core.fit.loading import load_block
 from restore_nipype.core.fit.options import METHODS, Status
 from restore_nipype.core.fit.solver import fit_linear, fit_nonlinear, fit_reweighted
-from restore_nipype.core.fit.state import FitState, deviation, fetch, put_back
+from restore_nipype.core.fit.state import RISE, FitState, deviation, fetch, put_back
 from restore_nipype.core.fit.voxel import N_PARAMS, Voxel
 from restore_nipype.core.parallel import inlined, kernel, subroutine
 
@@ -226,14 +226,18 @@ def write_results(
     covariances: np.ndarray,
 ) -> None:
     """The last step of `fit_block`."""
-    voxel = record[0]
+    voxel, values = record[0], state.values
     for v in chosen:
         fetch(voxel, state, v)
         if not _is_finite(voxel):
             continue
-        _assess(voxel, results[v])
         if voxel.has_sigma:
+            for i in range(voxel.n):
+                voxel.rise[i] = values[v, RISE, i]
             write_covariance(voxel, covariances[v])
+            if voxel.has_floor:
+                remove_bias(voxel, covariances[v])
+        _assess(voxel, results[v])
         results[v, _STATUS] = voxel.status
         for k in range(6):
             results[v, k] = voxel.params[k]

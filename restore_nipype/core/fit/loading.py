@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from restore_nipype.core.fit.constraints import count_b0, is_conditioned
+from restore_nipype.core.fit.floor import NO_FLOOR
 from restore_nipype.core.fit.options import Status
-from restore_nipype.core.fit.state import KEPT, MEASURED, PRECISION, SIGNAL, FitState
+from restore_nipype.core.fit.state import KEPT, MEASURED, PRECISION, SHARPNESS, SIGNAL, FitState
 from restore_nipype.core.fit.voxel import Voxel
 from restore_nipype.core.parallel import inlined, kernel
 
@@ -59,6 +60,8 @@ def load(voxel: Voxel, signals: np.ndarray, shares: np.ndarray, sigmas: np.ndarr
         snr = unit / sigma[i] if voxel.has_sigma else 1.0
         voxel.signal[i] *= voxel.kept[i] / unit
         voxel.precision[i] = (weights[i] if voxel.measured[i] else _IMPUTED_WEIGHT) * snr * snr
+        # Interpolation and averaging lower the noise, but not the floor.
+        voxel.sharpness[i] = snr * snr if voxel.has_sigma & voxel.has_floor else NO_FLOOR
     return True
 
 
@@ -82,4 +85,6 @@ def _load_block(
                 values[v, SIGNAL, i], values[v, PRECISION, i] = voxel.signal[i], voxel.precision[i]
             for i in range(voxel.n):
                 values[v, KEPT, i], values[v, MEASURED, i] = voxel.kept[i], voxel.measured[i]
+            for i in range(voxel.n):
+                values[v, SHARPNESS, i] = voxel.sharpness[i]
             unit[v], has_sigma[v], status[v] = voxel.unit, voxel.has_sigma, voxel.status

@@ -163,6 +163,11 @@ def check_sigma(sigma: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     return values[None] if len(shape) == 1 else values
 
 
+def is_denoised(error_scale: np.ndarray | None) -> bool:
+    """Tell it from an image's factors for the variances, of which denoising leaves three maps."""
+    return error_scale is not None and error_scale.ndim == 4
+
+
 def check_threads(n_threads: int | None) -> int:
     if n_threads is None:
         return available_threads()

@@ -60,6 +60,7 @@ class FitOptions:
     max_b: float | str = AUTO
     max_chi2: float = 0.0
     positive_definite: bool = False
+    rician: bool = True
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("scale", SCALES)):
@@ -74,8 +75,14 @@ class FitOptions:
                 wanted = f"a number of at least {lowest}" if lowest else "a positive number"
                 wanted = f"{AUTO}, {wanted}" if name == "max_b" else wanted
                 raise InputError(f"{name} is {value!r}. Give {wanted}, or 0 to turn it off.")
-        if not isinstance(self.positive_definite, bool | np.bool_):
-            raise InputError(f"positive_definite is {self.positive_definite!r}. Give True or False.")
+        for name in ("positive_definite", "rician"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} is {getattr(self, name)!r}. Give True or False.")
+
+    @property
+    def has_floor(self) -> bool:
+        """The log-linear fits are there for comparison with other tools, and stay as those have them."""
+        return bool(self.rician) and self.method not in ("ols", "wls")
 
     def for_refit(self, highest_b: float) -> "FitOptions":
         """Return the options of a further fit to the same shells, once the outliers have no weight."""

@@ -1,4 +1,4 @@
-"""The one solver: weighted least squares on S = S0 exp(-b g'Dg), from a log-linear start.
+"""The one solver: weighted least squares on S = S0 exp(-b g'Dg) and its noise floor, from a log-linear start.
 
 A voxel's steps each wait for the last, which leaves a processor mostly idle. So each lane of its vector unit
 fits a voxel of its own, and takes up the next as soon as that has converged.
@@ -10,7 +10,17 @@ import numpy as np
 from numba import uint64
 
 from restore_nipype.core.fit.arithmetic import SMALLEST_PIVOT, at, exp, log
-from restore_nipype.core.fit.state import KEPT, PRECISION, PREDICTED, SIGNAL, FitState, mad_squared
+from restore_nipype.core.fit.floor import with_floor
+from restore_nipype.core.fit.state import (
+    KEPT,
+    PRECISION,
+    PREDICTED,
+    RISE,
+    SHARPNESS,
+    SIGNAL,
+    FitState,
+    mad_squared,
+)
 from restore_nipype.core.fit.voxel import N_PAIRS, N_PARAMS
 from restore_nipype.core.lanes import WIDTH, Lanes, bits, doubles, load, store, where
 from restore_nipype.core.parallel import inlined, kernel, subroutine
@@ -22,7 +32,7 @@ _NO_COST = 1e-16  # of the weights' sum; what rounding leaves of an exact fit
 _FAINTEST = 1e-5  # of the voxel's largest value
 
 _OLS, _WLS, _NONLINEAR, _REWEIGHTED = range(4)
-_WEIGHT, _CURVATURE, _SLOPE, _FIELDS = range(PREDICTED + 1, PREDICTED + 5)  # follow those of the state
+_WEIGHT, _CURVATURE, _SLOPE, _FIELDS = range(RISE + 1, RISE + 5)  # follow those of the state
 # Where each part of a step's unknowns begins.
 _PARAMS, _START, _STEP, _SIDE, _NORMAL = range(0, 5 * N_PARAMS, N_PARAMS)
 _GRADIENT = _NORMAL + N_PAIRS
@@ -73,10 +83,11 @@ def _predict(rows: np.ndarray, points: np.ndarray, unknowns: np.ndarray) -> Lane
         exponent = doubles(0)
         for k in range(N_PARAMS):
             exponent += rows[i, k] * _get(unknowns, _PARAMS + k)
-        predicted = exp(exponent)
+        predicted, rise = with_floor(exp(exponent), _get(points, SHARPNESS * n + i))
         residual = _get(points, SIGNAL * n + i) - predicted
         cost += _get(points, _WEIGHT * n + i) * (residual * residual + _NO_COST)
         _set(points, PREDICTED * n + i, predicted)
+        _set(points, RISE * n + i, rise)
     return cost
 
 
@@ -148,15 +159,15 @@ def _weigh(points: np.ndarray, softness: Lanes, is_robust: bool) -> Lanes:
     """Weigh by 1 / (1 + softness r²), for r in sigmas, and return the cost."""
     n, cost = points.shape[1], doubles(0)
     for i in range(n):
-        predicted, precision = _get(points, PREDICTED * n + i), _get(points, PRECISION * n + i)
-        residual = _get(points, SIGNAL * n + i) - predicted
+        rise, precision = _get(points, RISE * n + i), _get(points, PRECISION * n + i)
+        residual = _get(points, SIGNAL * n + i) - _get(points, PREDICTED * n + i)
         trust = 1 / (1 + residual * residual * precision * softness) if is_robust else doubles(1)
         weight = _get(points, KEPT * n + i) * precision * trust
         # Newton's curvature in place of Gauss's: the same minimum in half the steps.
-        bend = max((2 * trust - 1) * predicted - residual, _LEAST_CURVATURE * predicted)
+        bend = max((2 * trust - 1) * rise - residual, _LEAST_CURVATURE * rise)
         _set(points, _WEIGHT * n + i, weight)
-        _set(points, _CURVATURE * n + i, weight * predicted * bend)
-        _set(points, _SLOPE * n + i, weight * predicted * residual)
+        _set(points, _CURVATURE * n + i, weight * rise * bend)
+        _set(points, _SLOPE * n + i, weight * rise * residual)
         cost += weight * (residual * residual + _NO_COST)
     return cost
 
@@ -208,7 +219,7 @@ def solve(record: np.ndarray, state: FitState, chosen: np.ndarray, kind: int, to
         for lane in range(WIDTH):
             if not is_busy[lane] and waiting < len(chosen):
                 v, places[lane], steps[lane], is_busy[lane] = chosen[waiting], waiting, 0, 1
-                _copy(values, v * size, 1, points, lane, WIDTH, (PREDICTED + 1) * n)
+                _copy(values, v * size, 1, points, lane, WIDTH, (RISE + 1) * n)
                 _copy(params, v * N_PARAMS, 1, unknowns, _PARAMS * WIDTH + lane, WIDTH, N_PARAMS)
                 faintest[lane] = faintest_of(values[v, SIGNAL]) if kind <= _WLS else 1
                 waiting += 1
@@ -230,6 +241,6 @@ def solve(record: np.ndarray, state: FitState, chosen: np.ndarray, kind: int, to
             if is_busy[lane] and not (goes_on >> lane & 1 and steps[lane] < _MAX_STEPS):
                 v, is_busy[lane] = chosen[places[lane]], 0
                 succeeded[places[lane]] = (~goes_on if kind > _WLS else bits(moved)) >> lane & 1
-                _copy(points, PREDICTED * n * WIDTH + lane, WIDTH, values, v * size + PREDICTED * n, 1, n)
+                _copy(points, PREDICTED * n * WIDTH + lane, WIDTH, values, v * size + PREDICTED * n, 1, 2 * n)
                 _copy(unknowns, _PARAMS * WIDTH + lane, WIDTH, params, v * N_PARAMS, 1, N_PARAMS)
     return succeeded

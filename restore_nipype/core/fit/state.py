@@ -10,7 +10,7 @@ from restore_nipype.core.fit.voxel import N_PARAMS, Voxel
 from restore_nipype.core.parallel import inlined, subroutine
 from restore_nipype.core.robust import MAD_TO_SD
 
-SIGNAL, PRECISION, KEPT, PREDICTED, MEASURED, LIMIT, _FIELDS = range(7)
+SIGNAL, PRECISION, KEPT, SHARPNESS, PREDICTED, RISE, MEASURED, LIMIT, _FIELDS = range(9)
 _SMALLEST_SPREAD = 1e-6  # (sigmas)²; the MAD is zero where half the points are fitted exactly
 
 

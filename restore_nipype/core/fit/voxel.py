@@ -35,12 +35,14 @@ _VOXEL = np.dtype(
         # The measurements, scaled so that the largest is 1
         ("signal", "f8", _EACH),
         ("precision", "f8", _EACH),  # 1 / variance
+        ("sharpness", "f8", _EACH),  # of the noise floor, as `with_floor` takes it
         ("measured", "f8", _EACH),  # 0 for an imputed or a missing value
         ("kept", "f8", _EACH),  # 1 while in the fit
         ("limit", "f8", _EACH),  # of a residual's size, in sigmas
         # The fit
         ("weight", "f8", _EACH),
-        ("predicted", "f8", _EACH),
+        ("predicted", "f8", _EACH),  # with the floor
+        ("rise", "f8", _EACH),  # of that, with the log of the signal
         ("curvature", "f8", _EACH),
         ("slope", "f8", _EACH),
         ("scratch", "f8", _EACH),
@@ -61,6 +63,7 @@ _VOXEL = np.dtype(
         ("full_norm", "f8"),  # largest eigenvalue of the six columns' normal matrix
         ("method", "i8"),
         ("use_mad", "i8"),
+        ("has_floor", "i8"),
         ("threshold", "f8"),
         ("b0_kappa", "f8"),
         ("typical_b0", "f8"),
@@ -99,6 +102,7 @@ class VoxelRecords:
             "full_norm": singular[0] ** 2,
             "method": METHODS.index(options.method),
             "use_mad": options.scale == "mad",
+            "has_floor": options.has_floor,
             "threshold": options.threshold,
             "b0_kappa": options.b0_kappa,
             "typical_b0": typical_b0,

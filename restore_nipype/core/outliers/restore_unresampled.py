@@ -56,6 +56,7 @@ def replace_by_restore(
                 n_threads=n_threads,
                 weights=weights,
                 max_b=0,
+                rician=False,  # as in the paper; the prediction stands in for a magnitude
                 b0_threshold=gradients.baseline_limit,
             )
         predicted = np.zeros(scan.shape, np.float32)

@@ -92,6 +92,7 @@ class FitFacts:
     method: str
     status_flags: dict[str, str]
     highest_b: float = math.inf  # s/mm²
+    has_floor: bool = False  # whether the fit expected the noise floor
 
 
 @dataclass(frozen=True)

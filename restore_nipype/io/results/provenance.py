@@ -17,7 +17,7 @@ from restore_nipype.io.results.facts import OwnStageIdentity, all_facts
 from restore_nipype.io.results.records import StageRecord
 
 _FORMAT = Format(
-    3,
+    4,
     "a record of a run",
     "Give an unedited file that ends in _provenance.json.",
     "restore-nipype provenance",

@@ -36,7 +36,8 @@ def denoised(scan, data=None, weights=None, rician=True, sigma=None, n_threads=1
 
 
 def fit(scan, data):
-    return fit_tensor(data, scan.gradients.bvals, scan.gradients.bvecs, "nlls", scan.sigma, scan.brain)
+    table = scan.gradients
+    return fit_tensor(data, table.bvals, table.bvecs, "nlls", scan.sigma, scan.brain, rician=False)
 
 
 def rms(values):

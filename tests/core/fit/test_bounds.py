@@ -16,7 +16,8 @@ THIN = [np.array([[11, 7, 0], [7, 5, 0], [0, 0, 0.6]]) * 1e-4]
 def test_no_fit_runs_away_where_most_of_the_signal_is_zero(draw, method, b):
     voxels, rng = draw(1000, directions=20, n_b0=1, b=b), np.random.default_rng(0)
     voxels.data[:, 1:] = rng.choice([0, 0, 0, 0, 0, 0.01, 3, 20], (1000, 20))
-    fit = voxels.fit(method)
+    assert voxels.fit(method).evals.max() <= min(9e-3, 20 / b)
+    fit = voxels.fit(method, rician=False)
     assert fit.evals.max() <= min(9e-3, 20 / b)
     runaway = fit.status & int(Status.RUNAWAY) > 0
     assert runaway.any() or method in ("ols", "wls")
@@ -26,15 +27,15 @@ def test_no_fit_runs_away_where_most_of_the_signal_is_zero(draw, method, b):
 
 @pytest.mark.parametrize("b", [300.0, 1000.0, 3000.0])
 def test_free_water_is_no_runaway(draw, b):
-    assert not (
-        draw(2000, [np.eye(3) * 3e-3], b=b, directions=15).fit().status & int(Status.NOT_FITTED)
-    ).any()
+    """Where the signal is under the noise, a few magnitudes in a row can lie near zero by chance."""
+    status = draw(2000, [np.eye(3) * 3e-3], b=b, directions=15).fit().status
+    assert np.count_nonzero(status & int(Status.NOT_FITTED)) <= 2
 
 
 @pytest.mark.parametrize("method", ["ols", "wls", "nlls", "restore"])
 def test_the_positive_definite_fit_is_scipys_over_cholesky_factors(draw, method):
     voxels = draw(60, THIN, directions=20, n_b0=2, n_bad=1, gain=0.1 if method == "restore" else 1)
-    free, fit = voxels.fit(method), voxels.fit(method, positive_definite=True)
+    free, fit = (voxels.fit(method, positive_definite=choice, rician=False) for choice in (False, True))
     negative = free.status & int(Status.NEGATIVE_EIGENVALUE) > 0
     assert 10 < negative.sum() < 60
     np.testing.assert_array_equal(fit.tensor[~negative], free.tensor[~negative])

@@ -131,7 +131,7 @@ def test_stand_ins_are_used_only_where_measurements_fall_short(draw):
     voxels = draw(4, snr=np.inf)
     weights = np.ones((4, 35))
     weights[0] = weights[1, :5] = weights[2, 9:] = weights[3, 25:] = 0
-    fit = voxels.fit(sigma=40, weights=weights)
+    fit = voxels.fit(sigma=40, weights=weights, rician=False)
     assert has(fit, Status.FALLBACK).tolist() == [True, True, True, False]
     assert fit.kept.tolist() == [0, 30, 4, 20]
     np.testing.assert_allclose(fit.md, 7e-4, rtol=1e-5)

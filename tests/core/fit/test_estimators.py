@@ -62,7 +62,10 @@ def test_linear_fits_match_numpy(draw, method, power):
 def test_tensors_match_dipy_negative_eigenvalues_included(draw, method):
     voxels = draw(200, [np.diag([16e-4, 3e-4, 0.5e-4])], directions=12, n_b0=1, snr=20)
     table = gradient_table(voxels.bvals, bvecs=voxels.bvecs)
-    theirs, ours = TensorModel(table, fit_method=method.upper()).fit(voxels.data), voxels.fit(method)
+    theirs, ours = (
+        TensorModel(table, fit_method=method.upper()).fit(voxels.data),
+        voxels.fit(method, rician=False),
+    )
     np.testing.assert_allclose(ours.tensor, theirs.quadratic_form[:, *np.triu_indices(3)], atol=5e-7)
     np.testing.assert_allclose(ours.fa, theirs.fa, atol=2e-4)
     negative = theirs.evals[:, 2] < 2e-9
@@ -76,7 +79,7 @@ def test_nlls_weighs_by_sigma_and_weights_as_scipy_does(draw):
     expected = [
         scipy_fit(voxels.design, *pair) for pair in zip(voxels.data, sigma / weights**0.5, strict=True)
     ]
-    fit = voxels.fit("nlls", sigma=sigma, weights=weights)
+    fit = voxels.fit("nlls", sigma=sigma, weights=weights, rician=False)
     np.testing.assert_allclose(fit.tensor * 1e3, np.array(expected)[:, :6], atol=1e-4)
 
 
@@ -86,12 +89,14 @@ def test_gmm_minimises_the_cauchy_loss(draw):
     expected = [
         scipy_fit(voxels.design, s, 40, p, loss="cauchy") for s, p in zip(voxels.data, starts, strict=True)
     ]
-    np.testing.assert_allclose(voxels.fit("gmm").tensor * 1e3, np.array(expected)[:, :6], atol=3e-3)
+    np.testing.assert_allclose(
+        voxels.fit("gmm", rician=False).tensor * 1e3, np.array(expected)[:, :6], atol=3e-3
+    )
 
 
 def test_gmm_with_the_mad_is_a_fixed_point_of_the_papers_reweighting(draw):
     voxels = draw(30, n_bad=2)
-    fit = voxels.fit("gmm", scale="mad")
+    fit = voxels.fit("gmm", scale="mad", rician=False)
     residuals = voxels.data - fit.predict(voxels.bvals, voxels.bvecs)
     spreads = np.hypot(residuals, median_abs_deviation(residuals, axis=1, scale="normal")[:, None])
     again = np.array([scipy_fit(voxels.design, *pair) for pair in zip(voxels.data, spreads, strict=True)])
@@ -105,7 +110,7 @@ def test_restore_matches_the_flow_chart_written_with_scipy(draw):
     params, outliers = map(
         np.array, zip(*(scipy_restore(voxels.design, s, 40) for s in voxels.data), strict=True)
     )
-    fit = voxels.fit(b0_kappa=0, max_condition_ratio=0, min_balance=0)
+    fit = voxels.fit(b0_kappa=0, max_condition_ratio=0, min_balance=0, rician=False)
     same = (fit.outliers == outliers).all(axis=1)  # a point right at the threshold may fall either way
     assert same.mean() >= 0.96
     assert outliers.sum() > 200
@@ -119,7 +124,7 @@ def test_clean_means_are_the_papers(draw, tensor, fa_range):
     voxels = draw(16384, tensor)
     assert 2065e-6 < voxels.fit("wls").trace.mean() < 2079e-6
     for method in ("nlls", "gmm", "restore"):
-        fit = voxels.fit(method)
+        fit = voxels.fit(method, rician=False)
         assert 2088e-6 < fit.trace.mean() < 2100e-6
         assert fa_range[0] - 6e-4 < fit.fa.mean() < fa_range[1] + 6e-4  # three standard errors
 
@@ -154,7 +159,7 @@ def test_six_directions_repeated_show_the_papers_second_hump(draw):
 
 def test_goodness_of_fit_maps_follow_their_formulas(draw):
     voxels = draw(200, "isotropic", n_bad=2)
-    fit, weighted = voxels.fit(), voxels.bvals > 0
+    fit, weighted = voxels.fit(rician=False), voxels.bvals > 0
     kept, residuals = ~fit.outliers, voxels.data - fit.predict(voxels.bvals, voxels.bvecs)
     np.testing.assert_allclose(fit.chi2, (kept * residuals**2).sum(1) / 40**2 / (kept.sum(1) - 7), rtol=1e-4)
     s0, n_kept = fit.s0[:, None].astype(float), (kept & weighted).sum(1)

@@ -124,7 +124,7 @@ def test_no_voxel_aborts_a_run_or_disturbs_another(draw, method, options):
         assert all(np.isfinite(getattr(fit, name)).all() for name in MAPS)
     assert (fit.status[:3] == Status.NOT_FITTED).all()
     assert 0 <= fit.fa.min() <= fit.fa.max() <= 1
-    assert fit.md[3] < (2e-6 if "positive_definite" in options else 1e-12)
+    assert fit.md[3] < 2e-6
     assert fit.evals.max() <= 9e-3
     if "sigma" not in options:  # an estimate pools all voxels
         assert np.isclose(fit.fa[600:], clean.fa[600:], atol=1e-4).mean() > 0.99
@@ -156,7 +156,7 @@ def test_empty_and_trace_volumes_are_left_out_as_the_reader_leaves_them(draw, ki
 def test_six_directions_are_fitted_without_rejection(draw, sigma):
     voxels = draw(50, "isotropic", directions="six", n_b0=1)
     with pytest.warns(DataWarning, match="Six directions leave no residuals"):
-        fit = voxels.fit(sigma=sigma)
+        fit = voxels.fit(sigma=sigma, rician=False)
     np.testing.assert_allclose(fit.predict(voxels.bvals, voxels.bvecs), voxels.data, rtol=1e-5)
     assert (fit.status == Status.UNCHECKED).all()
 

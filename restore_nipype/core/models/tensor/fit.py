@@ -1,6 +1,7 @@
 """Fitting the tensor to every voxel of an array."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from restore_nipype.core.fit import diagnosis
 from restore_nipype.core.fit.estimators import RESULTS, fit_block
-from restore_nipype.core.fit.measurements import Block, Measurements, warn_of_missing
+from restore_nipype.core.fit.measurements import Block, Measurements, is_denoised, warn_of_missing
 from restore_nipype.core.fit.options import REJECTING_METHODS, FitOptions, Status
 from restore_nipype.core.fit.voxel import VoxelRecords
 from restore_nipype.core.models.tensor.metrics import compose, decompose
@@ -46,6 +47,8 @@ def fit_measurements(
     one axis of space off the results. ``error_scale`` multiplies the variances behind the error bars: it is a
     map, or three as `scale_covariances` takes them.
     """
+    if is_denoised(error_scale):  # the denoiser has dealt with the floor, and sigma is that from before it
+        options = replace(options, rician=False)
     scan = scan.of_volumes(choose_volumes(scan, options.max_b))
     diagnosis.warn_if_ill_conditioned(scan.gradients)
     estimate = partial(estimate_sigma, scan)

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from restore_nipype.core.fit.arithmetic import at, exp, factorise, substitute, sum_rows
+from restore_nipype.core.fit.floor import with_floor
 from restore_nipype.core.fit.loading import load
 from restore_nipype.core.fit.options import METHODS
 from restore_nipype.core.fit.solver import faintest_of
@@ -64,7 +65,7 @@ def _predict(voxel: Voxel) -> None:
         exponent = 0.0
         for k in range(N_PARAMS):
             exponent += voxel.rows[i, k] * voxel.params[k]
-        voxel.predicted[i] = exp(exponent)
+        voxel.predicted[i], voxel.rise[i] = with_floor(exp(exponent), voxel.sharpness[i])
 
 
 @inlined
@@ -106,7 +107,9 @@ def _cost(voxel: Voxel, barrier: float, inverse: np.ndarray) -> float:
     cost = -barrier * math.log(determinant)
     for i in range(voxel.n):
         predicted = voxel.predicted[i]
-        fitted, derivative = (math.log(predicted), 1.0) if _is_log_linear(voxel) else (predicted, predicted)
+        fitted, derivative = (
+            (math.log(predicted), 1.0) if _is_log_linear(voxel) else (predicted, voxel.rise[i])
+        )
         residual = voxel.scratch[i] - fitted
         voxel.curvature[i] = voxel.weight[i] * derivative * derivative
         voxel.slope[i] = voxel.weight[i] * derivative * residual
