@@ -113,7 +113,9 @@ def homor_rows(rng):
         for name, given in (("known", sigma), ("estimated", None)):
             shares = (
                 homor(clean, gradients.bvals, gradients.bvecs, given).outliers[:, ~gradients.is_b0],
-                fit(clean, gradients, "restore", given).outliers[:, ~gradients.is_b0],
+                fit(clean, gradients, "restore", given, high_b_outliers="tensor").outliers[
+                    :, ~gradients.is_b0
+                ],
                 homor(dropping, gradients.bvals, gradients.bvecs, given).outliers[
                     signal - damaged > 5 * sigma
                 ],

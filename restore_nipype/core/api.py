@@ -41,6 +41,7 @@ def fit_tensor(
     max_chi2: float = 0.0,
     positive_definite: bool = False,
     rician: bool = True,
+    high_b_outliers: str = "homor",
     b0_threshold: float | str = "auto",
 ) -> TensorFit:
     """Fit the diffusion tensor in each voxel, by default with RESTORE (Chang, Jones and Pierpaoli, 2005).
@@ -71,6 +72,8 @@ def fit_tensor(
             raising it to zero.
         rician: Expect the noise floor of magnitude images, where sigma is known; ``ols`` and ``wls`` never
             do. Turn it off for real-valued data, and for data whose floor has been taken out.
+        high_b_outliers: What finds the outliers where the fitted shells are not Gaussian: ``homor``, in each
+            shell of 20 directions or more, or the ``tensor``, which takes crossing fibres for outliers.
         b0_threshold: Volumes up to this b-value are the baseline. ``auto`` is 50, or the lowest b-value if
             that is up to 200. A baseline volume with a direction is fitted at its own b.
 
@@ -97,6 +100,7 @@ def fit_tensor(
         max_chi2,
         positive_definite,
         rician,
+        high_b_outliers,
     )
     n_threads = check_threads(n_threads)
     scan = check_measurements(data, bvals, bvecs, mask, weights, b0_threshold)

@@ -67,6 +67,12 @@ class _Inputs(RejectionInputs, ErrorScaleInputs):
     rician = traits.Bool(
         True, usedefault=True, desc="expect the noise floor of magnitude images; ols and wls never do"
     )
+    high_b_outliers = traits.Enum(
+        *options.JUDGES,
+        usedefault=True,
+        desc="what finds the outliers where the fitted shells are non-Gaussian: homor, in shells of 20 "
+        "directions or more, or the tensor, which takes crossing fibres for outliers",
+    )
 
 
 class _Outputs(StageOutputs):
@@ -108,6 +114,11 @@ class RestoreFit(Stage):
             }
             if used := [words for name, words in constraints.items() if settings[name]]:
                 text += f", with {listed(used)}"
+        if record.facts.get("homor_shells"):
+            text += (
+                ". At this b a tensor cannot follow crossing fibres, so the outliers in shells of 20 or more "
+                "directions were found with spherical harmonics instead (HOMOR; Pannek et al.)"
+            )
         if record.facts.get("has_floor"):
             text += ". The fit allowed for the Rician noise floor, and for its own second-order bias"
         if settings.get("positive_definite"):
@@ -140,6 +151,7 @@ class RestoreFit(Stage):
             "rejected_share": rejected_share,
             "highest_b": float(series.gradients.bvals[fit.fitted_volumes].max()),
             "unfitted_volumes": np.delete(scan.volumes, fit.fitted_volumes).tolist(),
+            "homor_shells": len(fit.homor_shells),
             "has_floor": chosen.has_floor and bool(fit.md_sd.any()) and not is_denoised(noise.error_scale),
             "has_error_bars": bool(fit.md_sd.any()),
             "status_flags": {str(int(flag)): meaning for flag, meaning in options.MEANINGS.items()},

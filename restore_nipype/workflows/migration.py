@@ -14,6 +14,7 @@ AS_IN_FORMAT_2: dict[str, Any] = {
     "resample.grid": "acquired",
     "resample.voxel_size": 0.0,
     "fit.rician": False,
+    "fit.high_b_outliers": "tensor",
     "verdict.check": [],
     "verdict.unusable": [],
 }

@@ -7,6 +7,7 @@ from restore_nipype.core.fit.voxel import N_PAIRS, N_PARAMS, Voxel
 from restore_nipype.core.parallel import inlined, subroutine
 
 _BISECTIONS = 30
+_NO_LIMIT = 1e30
 _ROUNDING = 1e-3  # lets a set that is exactly at a limit pass, with its b-vectors rounded
 
 
@@ -21,7 +22,8 @@ def widen_b0_limits(voxel: Voxel) -> None:
     signal_ratio = total / count * voxel.unit / voxel.typical_b0
     room = voxel.b0_kappa * signal_ratio if voxel.b0_kappa and signal_ratio > 1 else 1.0
     for i in range(voxel.padded):
-        voxel.limit[i] = voxel.threshold * (1.0 if voxel.is_weighted[i] else room)
+        widened = voxel.threshold * (1.0 if voxel.is_weighted[i] else room)
+        voxel.limit[i] = widened if voxel.is_judged[i] else _NO_LIMIT
 
 
 @inlined

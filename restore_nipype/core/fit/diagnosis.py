@@ -49,7 +49,11 @@ def warn_if_unchecked(scan: Measurements, sigma: np.ndarray) -> None:
 
 
 def warn_if_rejection_is_common(
-    scan: Measurements, counts: np.ndarray, sigma: np.ndarray, estimate: Callable[[], np.ndarray] | None
+    scan: Measurements,
+    counts: np.ndarray,
+    sigma: np.ndarray,
+    estimate: Callable[[], np.ndarray] | None,
+    by_homor: bool,
 ) -> None:
     """Judge ``counts``, the outliers in tissue by volume. ``estimate`` checks a sigma that was given."""
     n_voxels = np.count_nonzero(scan.tissue)
@@ -66,8 +70,8 @@ def warn_if_rejection_is_common(
     elif 2 * shares[shares > _BAD_VOLUME].sum() > shares.sum():
         bad = name_volumes(scan.volumes[shares > _BAD_VOLUME])
         cause = f"damage, motion or a wrong gradient in {bad}. Look at the images and the gradient table"
-    elif scan.gradients.bvals.max() > HIGHEST_TENSOR_B:
-        cause = "non-Gaussian diffusion at this b. Set max_b, or let HOMOR judge (the high-b template)"
+    elif scan.gradients.bvals.max() > HIGHEST_TENSOR_B and not by_homor:
+        cause = "non-Gaussian diffusion at this b. Set max_b, or let HOMOR judge a shell of 20 directions"
     else:
         cause = (
             "uncorrected motion, b-vectors out of order, or denoising, which leaves residuals that are not "

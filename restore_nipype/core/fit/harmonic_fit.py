@@ -1,14 +1,18 @@
 """Fitting one shell with spherical harmonics, for HOMOR and for the noise estimate at high b."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.harmonics import harmonic_basis
+from restore_nipype.core.harmonics import count_harmonics, harmonic_basis
 from restore_nipype.core.parallel import kernel, subroutine
 
+HOMOR_ORDER = 4
+N_HARMONICS = count_harmonics(HOMOR_ORDER)
+FEWEST_DIRECTIONS = N_HARMONICS + 5
 LOW_FIRST = 1.3  # artefacts lower the signal, and then push its neighbours' residuals up
 _WORST_CONDITION = 30.0  # evenly spread directions give 1 to 3
 _DEPENDENT = 1e-8  # what is left of a harmonic's square once the earlier ones are taken out
@@ -20,6 +24,33 @@ def shell_basis(shell: Gradients, order: int) -> np.ndarray | None:
     """Return the (k, n) even harmonics at a shell's directions, or None if the directions confuse them."""
     basis = np.ascontiguousarray(harmonic_basis(shell.bvecs, order).T)
     return basis if np.linalg.matrix_rank(basis, rtol=1 / _WORST_CONDITION) == len(basis) else None
+
+
+def homor_shells(gradients: Gradients) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the volumes and the harmonics of each shell that HOMOR can judge."""
+    shells = [shell for shell in gradients.shells() if len(shell) >= FEWEST_DIRECTIONS]
+    bases = [shell_basis(gradients[shell], HOMOR_ORDER) for shell in shells]
+    return [(shell, basis) for shell, basis in zip(shells, bases, strict=True) if basis is not None]
+
+
+def judge_shells(
+    shells: Sequence[tuple[np.ndarray, np.ndarray]],
+    signals: np.ndarray,
+    weights: np.ndarray,
+    sigmas: np.ndarray,
+    threshold: float,
+) -> np.ndarray:
+    """Return HOMOR's outliers among (voxels, volumes) signals, and put its fit in their place."""
+    outliers, finite = np.zeros(signals.shape, bool), np.isfinite(signals)
+    cleaned = np.where(finite, signals, 0)
+    precisions = finite * weights / np.where(sigmas > 0, sigmas, np.inf) ** 2
+    precisions[~cleaned.any(axis=1)] = 0
+    for shell, basis in shells:
+        values, rejected = cleaned.take(shell, axis=1), np.zeros((len(signals), len(shell)), bool)
+        reject_block(basis, values, precisions.take(shell, axis=1), float(threshold), rejected)
+        voxels, volumes = np.nonzero(rejected)
+        outliers[voxels, shell[volumes]], signals[voxels, shell[volumes]] = True, values[rejected]
+    return outliers
 
 
 class _Fit(NamedTuple):

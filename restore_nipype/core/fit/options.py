@@ -12,6 +12,7 @@ from restore_nipype.core.errors import InputError
 METHODS = ("ols", "wls", "nlls", "gmm", "restore", "irestore")
 REJECTING_METHODS = ("restore", "irestore")
 SCALES = ("sigma", "mad")
+JUDGES = ("homor", "tensor")
 AUTO = "auto"
 
 THRESHOLD = 3.0  # sigmas; the papers' confidence interval
@@ -61,9 +62,10 @@ class FitOptions:
     max_chi2: float = 0.0
     positive_definite: bool = False
     rician: bool = True
+    high_b_outliers: str = "homor"
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", METHODS), ("scale", SCALES)):
+        for name, choices in (("method", METHODS), ("scale", SCALES), ("high_b_outliers", JUDGES)):
             if getattr(self, name) not in choices:
                 raise InputError(f"There is no {name} {getattr(self, name)!r}. Choose {', '.join(choices)}.")
         check_threshold(self.threshold)

@@ -5,6 +5,7 @@ call, and the compiler would have to assume that they overlap.
 """
 
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ _VOXEL = np.dtype(
         ("pairs", "f8", (MAX_VOLUMES, N_PAIRS)),  # lower triangle of each row's outer product
         ("alignment", "f8", (MAX_VOLUMES, len(_CLASSIC_DIRECTIONS))),
         ("is_weighted", "f8", _EACH),
+        ("is_judged", "f8", _EACH),  # 0 where HOMOR has judged, and the model is not to
         # The measurements, scaled so that the largest is 1
         ("signal", "f8", _EACH),
         ("precision", "f8", _EACH),  # 1 / variance
@@ -80,20 +82,30 @@ class VoxelRecords:
     Kernels give tensors times ``b_unit``, the highest b-value.
     """
 
-    def __init__(self, gradients: Gradients, options: FitOptions, typical_b0: float) -> None:
+    def __init__(
+        self,
+        gradients: Gradients,
+        options: FitOptions,
+        typical_b0: float,
+        homor_shells: Sequence[tuple[np.ndarray, np.ndarray]] = (),
+    ) -> None:
         self._local = threading.local()
-        self.options = options
+        self.options, self.homor_shells = options, homor_shells
         self.b_unit = gradients.bvals.max()
         self.lowest_weighted_b = gradients.bvals[~gradients.is_b0].min()
         n = len(gradients)
         rows = gradients.design()
         first, second = np.tril_indices(N_PARAMS)
         singular = np.linalg.svd(rows[:, :6], compute_uv=False)
+        is_judged = np.ones(n)
+        for shell, _ in homor_shells:
+            is_judged[shell] = 0
         self._tables = {
             "rows": rows,
             "pairs": rows[:, first] * rows[:, second],
             "alignment": np.abs(gradients.bvecs @ _CLASSIC_DIRECTIONS.T) * ~gradients.is_b0[:, None],
             "is_weighted": ~gradients.is_b0,
+            "is_judged": is_judged,
         }
         self._constants = {
             "n": n,

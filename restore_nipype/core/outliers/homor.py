@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.fit import diagnosis
-from restore_nipype.core.fit.harmonic_fit import reject_block, shell_basis
+from restore_nipype.core.fit.harmonic_fit import FEWEST_DIRECTIONS, N_HARMONICS, homor_shells, judge_shells
 from restore_nipype.core.fit.measurements import (
     Block,
     Measurements,
@@ -18,14 +18,10 @@ from restore_nipype.core.fit.measurements import (
 )
 from restore_nipype.core.fit.options import THRESHOLD, check_threshold
 from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.harmonics import count_harmonics
 from restore_nipype.core.models.tensor.result import rejection_probability
 from restore_nipype.core.noise.sigma import sigma_from_residuals
 from restore_nipype.core.parallel import thread_map
 
-_ORDER = 4
-N_HARMONICS = count_harmonics(_ORDER)
-_FEWEST_DIRECTIONS = N_HARMONICS + 5
 _AMPLE_DIRECTIONS = 2 * N_HARMONICS
 
 
@@ -81,25 +77,23 @@ def homor(
     return HomorResult(*(values[0] for values in vars(result).values())) if len(shape) == 1 else result
 
 
-def judged_shells(gradients: Gradients) -> list[np.ndarray]:
-    """Return the volumes of each shell that HOMOR can judge. Warn of the others; refuse if there is none."""
-    judged, lacking = [], []
+def judged_shells(gradients: Gradients) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return `homor_shells`. Warn of the others; refuse if there is none."""
+    judged, lacking = homor_shells(gradients), []
     for shell in gradients.shells():
         name = f"b={gradients.bvals[shell].mean():.0f} has {len(shell)}"
-        if len(shell) < _FEWEST_DIRECTIONS:
+        if len(shell) < FEWEST_DIRECTIONS:
             lacking.append(name)
-        elif shell_basis(gradients[shell], _ORDER) is None:
+        elif not any(shell[0] in volumes for volumes, _ in judged):
             lacking.append(f"{name}, but too many are repeated or close together")
-        else:
-            judged.append(shell)
-            if len(shell) < _AMPLE_DIRECTIONS:
-                warn(
-                    f"The shell at {name} directions for HOMOR's {N_HARMONICS} harmonics, so only gross "
-                    f"outliers can be found in it. With fewer than {_AMPLE_DIRECTIONS}, RESTORE finds more.",
-                    "protocol",
-                )
+        elif len(shell) < _AMPLE_DIRECTIONS:
+            warn(
+                f"The shell at {name} directions for HOMOR's {N_HARMONICS} harmonics, so only gross "
+                f"outliers can be found in it. With fewer than {_AMPLE_DIRECTIONS}, RESTORE finds more.",
+                "protocol",
+            )
     problem = (
-        f"Too few directions: HOMOR fits {N_HARMONICS} harmonics and needs {_FEWEST_DIRECTIONS} directions "
+        f"Too few directions: HOMOR fits {N_HARMONICS} harmonics and needs {FEWEST_DIRECTIONS} directions "
         f"in a shell, but the shell at {', and that at '.join(lacking)}."
     )
     if not judged:
@@ -125,26 +119,22 @@ def reject_outliers(
     noise = estimate() if sigma is None else sigma
     diagnosis.warn_if_unchecked(scan, noise)
     corrected, outliers = scan.data.astype(np.float32), scan.zeros(bool, scan.data.shape[-1])
-    bases = [shell_basis(scan.gradients[shell], _ORDER) for shell in shells]
 
     def repair(block: Block) -> int:
-        signals, sigmas = scan.take(scan.data, block), scan.take(noise, block)
-        finite = np.isfinite(signals)
-        signals[~finite] = 0
-        precisions = finite * scan.take(scan.weights, block) / np.where(sigmas > 0, sigmas, np.inf) ** 2
-        precisions[~signals.any(axis=1)] = 0
-        for shell, basis in zip(shells, bases, strict=True):
-            values = signals.take(shell, axis=1)
-            rejected = np.zeros(values.shape, bool)
-            reject_block(basis, values, precisions.take(shell, axis=1), float(threshold), rejected)
-            voxels, volumes = np.nonzero(rejected)
-            where = (*(axis[voxels] for axis in block), scan.volumes[shell[volumes]])
-            outliers[where], corrected[where] = True, values[rejected]
-        return int(np.count_nonzero(~finite.all(axis=1)))
+        signals = scan.take(scan.data, block)
+        rejected = judge_shells(
+            shells, signals, scan.take(scan.weights, block), scan.take(noise, block), threshold
+        )
+        voxels, volumes = np.nonzero(rejected)
+        where = (*(axis[voxels] for axis in block), scan.volumes[volumes])
+        outliers[where], corrected[where] = True, signals[rejected]
+        return int(np.count_nonzero(~np.isfinite(signals).all(axis=1)))
 
     warn_of_missing(sum(thread_map(repair, scan.blocks(scan.mask), n_threads)))
-    judged = scan.of_volumes(np.concatenate(shells))
+    judged = scan.of_volumes(np.concatenate([shell for shell, _ in shells]))
     counts = np.array([np.count_nonzero(outliers[..., volume] & scan.tissue) for volume in judged.volumes])
-    diagnosis.warn_if_rejection_is_common(judged, counts, noise, None if sigma is None else estimate)
+    diagnosis.warn_if_rejection_is_common(
+        judged, counts, noise, None if sigma is None else estimate, by_homor=True
+    )
     orp = rejection_probability(outliers, len(judged.volumes) - N_HARMONICS * len(shells))
     return HomorResult(outliers, corrected, orp, noise)

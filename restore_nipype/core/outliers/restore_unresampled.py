@@ -57,6 +57,7 @@ def replace_by_restore(
                 weights=weights,
                 max_b=0,
                 rician=False,  # as in the paper; the prediction stands in for a magnitude
+                high_b_outliers="tensor",
                 b0_threshold=gradients.baseline_limit,
             )
         predicted = np.zeros(scan.shape, np.float32)

@@ -26,7 +26,7 @@ def test_a_clean_crossing_is_left_alone_where_restore_is_not(crossing):
     voxels = crossing()
     assert run(voxels).outliers.mean() < 0.01
     assert run(voxels, sigma=None).outliers.mean() < 0.01
-    assert voxels.fit().outliers.mean() > 0.1
+    assert voxels.fit(high_b_outliers="tensor").outliers.mean() > 0.1
 
 
 @pytest.mark.parametrize("known", [True, False])

@@ -9,13 +9,14 @@ import numpy as np
 
 from restore_nipype.core.fit import diagnosis
 from restore_nipype.core.fit.estimators import RESULTS, fit_block
+from restore_nipype.core.fit.harmonic_fit import homor_shells, judge_shells
 from restore_nipype.core.fit.measurements import Block, Measurements, is_denoised, warn_of_missing
 from restore_nipype.core.fit.options import REJECTING_METHODS, FitOptions, Status
 from restore_nipype.core.fit.voxel import VoxelRecords
 from restore_nipype.core.models.tensor.metrics import compose, decompose
 from restore_nipype.core.models.tensor.positive_definite import refit_block
 from restore_nipype.core.models.tensor.result import TensorFit
-from restore_nipype.core.models.tensor.shell_choice import choose_volumes
+from restore_nipype.core.models.tensor.shell_choice import choose_volumes, highest_gaussian_b, is_non_gaussian
 from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS, error_bars, scale_covariances
 from restore_nipype.core.parallel import thread_map
 
@@ -49,29 +50,43 @@ def fit_measurements(
     """
     if is_denoised(error_scale):  # the denoiser has dealt with the floor, and sigma is that from before it
         options = replace(options, rician=False)
-    scan = scan.of_volumes(choose_volumes(scan, options.max_b))
+    limit = highest_gaussian_b(scan)
+    scan = scan.of_volumes(choose_volumes(scan.gradients, options.max_b, limit))
+    # Where a tensor does not hold, it would take crossing fibres for outliers.
+    needs_homor = options.method in REJECTING_METHODS and is_non_gaussian(scan.gradients, limit)
+    shells = homor_shells(scan.gradients) if needs_homor and options.high_b_outliers == "homor" else []
     diagnosis.warn_if_ill_conditioned(scan.gradients)
     estimate = partial(estimate_sigma, scan)
     noise = estimate() if sigma is None else sigma
-    maps, counts = _fit_image(scan, options, noise, error_scale, n_threads)
+    maps, counts = _fit_image(
+        scan, VoxelRecords(scan.gradients, options, scan.typical_b0, shells), noise, error_scale, n_threads
+    )
     n_directions = int(np.count_nonzero(~scan.gradients.is_b0))
     if options.method in REJECTING_METHODS:
         if n_directions == 6:
             diagnosis.warn_of_no_residuals()
         else:
             diagnosis.warn_if_unchecked(scan, noise)
-        diagnosis.warn_if_rejection_is_common(scan, counts, noise, None if sigma is None else estimate)
+        diagnosis.warn_if_rejection_is_common(
+            scan, counts, noise, None if sigma is None else estimate, by_homor=bool(shells)
+        )
     maps["sigma"] = noise
     return TensorFit(
-        {name: values[0] for name, values in maps.items()} if single else maps, scan.volumes, n_directions
+        {name: values[0] for name, values in maps.items()} if single else maps,
+        scan.volumes,
+        n_directions,
+        [scan.volumes[shell] for shell, _ in shells],
     )
 
 
 def _fit_image(
-    scan: Measurements, options: FitOptions, sigma: np.ndarray, error_scale: np.ndarray | None, n_threads: int
+    scan: Measurements,
+    records: VoxelRecords,
+    sigma: np.ndarray,
+    error_scale: np.ndarray | None,
+    n_threads: int,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the maps, and the number of outliers in tissue for each volume."""
-    records = VoxelRecords(scan.gradients, options, scan.typical_b0)
     maps = {name: scan.zeros(np.float32) for name in ("s0", "chi2", "nmsr", *ERROR_BARS)}
     maps |= {"kept": scan.zeros(np.uint16), "status": scan.zeros(np.uint16) + np.uint16(Status.NOT_FITTED)}
     maps |= {"tensor": scan.zeros(np.float32, 6), "outliers": scan.zeros(bool, scan.data.shape[-1])}
@@ -101,6 +116,10 @@ def fit_voxels(
 ) -> VoxelFits:
     """Fit (voxels, volumes) C-ordered doubles. Weights and sigmas are like them; a sigma of 0 is unknown."""
     options = records.options
+    if records.homor_shells:
+        signals = signals.copy()
+        judged = judge_shells(records.homor_shells, signals, weights, sigmas, options.threshold)
+        weights = weights * ~judged
     results, outliers, covariances = fit_block(records.record(), signals, weights, sigmas)
     covariances *= records.b_unit**-2
     if error_scale is not None and error_scale.ndim > 1:
@@ -117,6 +136,8 @@ def fit_voxels(
         )
         results[negative] = refitted
         values[negative], vectors[negative] = decompose(refitted[:, :6] / records.b_unit)
+    if records.homor_shells:
+        outliers |= judged & (results[:, 6:7] > 0)
     np.maximum(values, 0, out=values)
     maps = dict(zip(RESULTS, np.fmin(results[:, 6:].T, _LARGEST), strict=True))
     maps["tensor"] = results[:, :6] / records.b_unit

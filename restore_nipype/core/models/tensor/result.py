@@ -29,9 +29,16 @@ class TensorFit(TensorMaps):
         rd_sd: That of RD, in mm²/s.
         cone: The angle from ``v1``, in degrees, within which the true direction lies 95 times in 100.
         fitted_volumes: (k,), the numbers of the volumes that were fitted.
+        homor_shells: Those of each shell whose outliers HOMOR found, in place of the tensor.
     """
 
-    def __init__(self, maps: dict[str, np.ndarray], fitted_volumes: np.ndarray, n_directions: int) -> None:
+    def __init__(
+        self,
+        maps: dict[str, np.ndarray],
+        fitted_volumes: np.ndarray,
+        n_directions: int,
+        homor_shells: list[np.ndarray],
+    ) -> None:
         super().__init__(maps["tensor"])
         self.s0 = maps["s0"]
         self.outliers = maps["outliers"]
@@ -42,6 +49,7 @@ class TensorFit(TensorMaps):
         self.status = maps["status"]
         self.fa_sd, self.md_sd, self.ad_sd, self.rd_sd, self.cone = (maps[name] for name in ERROR_BARS)
         self.fitted_volumes = fitted_volumes
+        self.homor_shells = homor_shells
         self._n_directions = n_directions
 
     @cached_property

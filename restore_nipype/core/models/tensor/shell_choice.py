@@ -19,9 +19,8 @@ _SLOW = 0.45e-3  # mm²/s; a living brain's apparent diffusivity stays above it 
 _SAMPLED_VOXELS = 2000
 
 
-def choose_volumes(scan: Measurements, max_b: float | str) -> np.ndarray:
-    """Return which of a scan's volumes to fit, and say what that means for the maps."""
-    gradients, limit = scan.gradients, _highest_gaussian_b(scan)
+def choose_volumes(gradients: Gradients, max_b: float | str, limit: float) -> np.ndarray:
+    """Return which volumes to fit, and say what that means for the maps. A tensor holds up to ``limit``."""
     gaussian = gaussian_volumes(gradients, limit)
     chosen = gaussian if is_auto(max_b) else volumes_up_to(gradients, float(max_b))
     highest = gradients.bvals[chosen].max()
@@ -32,18 +31,22 @@ def choose_volumes(scan: Measurements, max_b: float | str) -> np.ndarray:
             "non-Gaussian there. Set max_b to 0 to fit all shells.",
             "protocol",
         )
-    elif highest > limit * _B_JITTER:
+    if is_non_gaussian(gradients[chosen], limit):
         cure = "Compare only with scans at this b."
-        if not gaussian.all():
+        if (chosen & ~gaussian).any():
             cure = "Set max_b to auto to fit the lower shells alone."
         elif (gradients.bvals[~gradients.is_b0] <= limit).any():
             cure = "The lower shells do not suffice alone. Compare only with scans of this protocol."
         warn(
             f"Diffusion is non-Gaussian at b={highest:.0f} s/mm²: at such b, a tensor's diffusivities come "
-            f"out lower, and crossing fibres can pass for outliers. {cure}",
+            f"out lower. {cure}",
             "protocol",
         )
     return chosen
+
+
+def is_non_gaussian(gradients: Gradients, limit: float) -> bool:
+    return bool(gradients.bvals.max() > limit * _B_JITTER)
 
 
 def volumes_up_to(gradients: Gradients, max_b: float) -> np.ndarray:
@@ -61,16 +64,18 @@ def volumes_up_to(gradients: Gradients, max_b: float) -> np.ndarray:
 
 
 def gaussian_volumes(gradients: Gradients, limit: float = HIGHEST_TENSOR_B) -> np.ndarray:
-    """Return (n,) the baseline and the shells up to ``limit`` if they suffice for a robust fit; else all."""
-    chosen = gradients.is_b0
+    """Return (n,) the baseline, the shells up to ``limit``, and as few more as a robust fit needs."""
+    chosen, is_useful = gradients.is_b0, ~gradients.is_b0 & (gradients.bvals >= _USEFUL_B * limit)
     for shell in gradients.shells():
-        chosen[shell] = gradients.bvals[shell].mean() <= limit
-    useful = chosen & ~gradients.is_b0 & (gradients.bvals >= _USEFUL_B * limit)
-    suffices = useful.sum() >= _FEWEST_DIRECTIONS and gradients[chosen].condition_number() <= POOR_CONDITION
-    return chosen | (not suffices)
+        is_ample = np.count_nonzero(chosen & is_useful) >= _FEWEST_DIRECTIONS
+        suffices = is_ample and gradients[chosen].condition_number() <= POOR_CONDITION
+        if suffices and gradients.bvals[shell].mean() > limit:
+            break
+        chosen[shell] = True
+    return chosen
 
 
-def _highest_gaussian_b(scan: Measurements) -> float:
+def highest_gaussian_b(scan: Measurements) -> float:
     """Return the b in s/mm² up to which a tensor holds: higher in slow tissue, such as fixed brain."""
     gradients = scan.gradients
     if gradients.bvals.max() <= HIGHEST_TENSOR_B or not scan.tissue.any():
