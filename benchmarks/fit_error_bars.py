@@ -32,11 +32,21 @@ def row(gradients, snr, md, fa, rng):
     return [*cells, cone]
 
 
+def floor_row(gradients, snr, md, rng):
+    clean = snr * np.exp(-gradients.bvals * md)
+    real, imaginary = rng.normal(size=(2, N_DRAWS, len(gradients)))
+    arguments = (np.hypot(clean + real, imaginary), gradients.bvals, gradients.bvecs)
+    fits = [fit_tensor(*arguments, rician=rician).md / md for rician in (False, True)]
+    return [str(snr), f"{clean.min():.1f}", *(f"{each.mean() - 1:+.1%}, {each.std():.1%}" for each in fits)]
+
+
 def main():
     rng = np.random.default_rng(0)
     header = ["True FA", "Fitted FA over its SD", "FA", "MD", "AD", "RD", "Cone"]
     for name, setting in PROTOCOLS.items():
         print_table(name, header, (row(*setting, fa, rng) for fa in (0, 0.05, 0.1, 0.15, 0.2, 0.4, 0.8)))
+    rows = (floor_row(protocol(30, 1000.0, 3), snr, 1.5e-3, rng) for snr in (30, 20, 14, 8, 5))
+    print_table("The noise floor", ["SNR", "Weighted signal over sigma", "Without", "With"], rows)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ class _Outputs(SeriesOutputs):
     weights_file = File(exists=True, desc="the weights of the measurements; 0 for the outliers too")
     sigma_file = File(exists=True, desc="the sigma of the measurements, as given or estimated")
     error_scale_file = File(exists=True, desc="what denoising left of the errors, for the fit's error bars")
+    measured_file = File(exists=True, desc="the values before denoising, for regions' means and errors")
     denoise_check_file = File(exists=True, desc="a weighted volume after denoising, and what was removed")
 
 
@@ -47,7 +48,7 @@ class Denoise(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 5
+    _algorithm_version = 6
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -82,6 +83,7 @@ class Denoise(Stage):
                 [w * np.count_nonzero(volume) for w, volume in zip(weighted, scan.weights.T, strict=True)]
             )
         )
+        self._write(folder, "measured", series.data, grid)
         before, layout = series.data[..., shown].copy(), WorkingAxes.of(grid.affine, 2)
         method = partial(
             denoise, reversed_axes=layout.matrix.sum(0) < 0, rician=self.inputs.rician, n_threads=n_threads

@@ -9,7 +9,8 @@ from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.models.registry import MEASURES
-from restore_nipype.core.population.regions import Measured, region_table
+from restore_nipype.core.population.regions import region_table
+from restore_nipype.core.population.unbiased import Measured
 from restore_nipype.core.spatial.grid import SCAN_SPACE, Grid, Image
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
 from restore_nipype.io.files import naming
@@ -57,7 +58,7 @@ class RegionTable(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 1
+    _algorithm_version = 2
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

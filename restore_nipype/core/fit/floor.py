@@ -7,22 +7,35 @@ values happen to lie below that, as in fluid. So this curve follows the Rician m
 
 from typing import Any
 
+import numpy as np
+
 from restore_nipype.core.parallel import inlined
 
 NO_FLOOR = 1e60
 _HIGHEST = 1e12  # squared SNR; it leaves the signal as it is
 
 
-@inlined
-def with_floor(signal: Any, sharpness: Any) -> tuple[Any, Any]:
-    """Return the expected magnitude, and its derivative by the log of the signal.
-
-    The magnitude is ``signal (1 + 1/q)``, where ``q = 2t - 0.6 + 1.1 / (1 + 1.4 t²)`` for the squared SNR t.
-    ``sharpness`` is 1 / sigma², or `NO_FLOOR` where there is no floor.
-    """
-    squared_snr = min(signal * signal * sharpness, _HIGHEST)
+def _curve(signal: Any, squared_snr: Any) -> tuple[Any, Any]:
+    """The magnitude is ``signal (1 + 1/q)``: ``q = 2t - 0.6 + 1.1 / (1 + 1.4 t²)`` at a squared SNR of t."""
     bend = 1 + 1.4 * squared_snr * squared_snr
     inverse = 1 / ((2 * squared_snr - 0.6) * bend + 1.1)
     magnitude = signal + signal * bend * inverse
     flattening = 4 * squared_snr * (bend * bend - 1.1 * 1.4 * squared_snr) * inverse * inverse
     return magnitude, magnitude - signal * flattening
+
+
+_compiled_curve = inlined(_curve)
+
+
+def with_floor(signal: np.ndarray, sharpness: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the expected magnitude, and its derivative by the log of the signal.
+
+    ``sharpness`` is 1 / sigma², or `NO_FLOOR`.
+    """
+    return _curve(signal, np.minimum(signal * signal * sharpness, _HIGHEST))
+
+
+@inlined
+def add_floor(signal: Any, sharpness: Any) -> tuple[Any, Any]:
+    """The same within a kernel, for numbers and lanes."""
+    return _compiled_curve(signal, min(signal * signal * sharpness, _HIGHEST))

@@ -10,7 +10,7 @@ import numpy as np
 from numba import uint64
 
 from restore_nipype.core.fit.arithmetic import SMALLEST_PIVOT, at, exp, log
-from restore_nipype.core.fit.floor import with_floor
+from restore_nipype.core.fit.floor import add_floor
 from restore_nipype.core.fit.state import (
     KEPT,
     PRECISION,
@@ -83,7 +83,7 @@ def _predict(rows: np.ndarray, points: np.ndarray, unknowns: np.ndarray) -> Lane
         exponent = doubles(0)
         for k in range(N_PARAMS):
             exponent += rows[i, k] * _get(unknowns, _PARAMS + k)
-        predicted, rise = with_floor(exp(exponent), _get(points, SHARPNESS * n + i))
+        predicted, rise = add_floor(exp(exponent), _get(points, SHARPNESS * n + i))
         residual = _get(points, SIGNAL * n + i) - predicted
         cost += _get(points, _WEIGHT * n + i) * (residual * residual + _NO_COST)
         _set(points, PREDICTED * n + i, predicted)

@@ -37,7 +37,7 @@ _VOXEL = np.dtype(
         # The measurements, scaled so that the largest is 1
         ("signal", "f8", _EACH),
         ("precision", "f8", _EACH),  # 1 / variance
-        ("sharpness", "f8", _EACH),  # of the noise floor, as `with_floor` takes it
+        ("sharpness", "f8", _EACH),  # of the noise floor, as `add_floor` takes it
         ("measured", "f8", _EACH),  # 0 for an imputed or a missing value
         ("kept", "f8", _EACH),  # 1 while in the fit
         ("limit", "f8", _EACH),  # of a residual's size, in sigmas

@@ -1,7 +1,7 @@
 """The means of a scan's maps in each region, and their standard errors.
 
 A mean's error is not its voxels' scatter over √n, because errors of pose, gain and dropout are shared by all
-the voxels of a volume. Its variance is the sum of three:
+the voxels of a volume. Its variance is the sum of five:
 
 - Volumes. To first order the mean is a weighted sum of the measurements. Their residuals, so weighted, are
   added up within each volume and squared: the sandwich estimator with volumes as clusters, each residual
@@ -10,17 +10,18 @@ the voxels of a volume. Its variance is the sum of three:
   It is the less certain the more the head's motion changed the signal.
 - Placement. The mean is taken again with the labels shifted by a voxel each way, and the change is scaled to
   the error of a registration.
+- Noise. The bias that is taken out of FA, AD and RD is known only as well as the noise's variance.
+- Blur. Resampling a head that moved mixes a region with its surroundings. That is not undone.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.acquisition.remaining_errors import gain_error
-from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.models.tensor.model import TENSOR
+from restore_nipype.core.models.tensor.uncertainty import baseline_slopes
+from restore_nipype.core.population.unbiased import Measured, Unbiased
 
 MEASURES = TENSOR.measures
 WITH_ERRORS = ("fa", "md")
@@ -30,25 +31,8 @@ _MOST_FLUID = 0.15  # the share of the way from the region's median MD to fluid'
 # Both from simulated babies. Neither covers what all of a study's scans share, such as an atlas' own bias.
 _MISPLACED = 0.1  # voxels, by which a region's labels differ from scan to scan
 _UNCORRECTED = 0.15  # of the change of signal with motion; so much is left, or is taken for a drift
-_IDENTITY, _COUNTS = np.array([1.0, 0, 0, 1, 0, 1]), np.array([1.0, 2, 2, 1, 2, 1])
-_HIGHEST_LEVERAGE = 0.95
-_CHUNK = 20_000  # voxels
-
-
-class Measured(NamedTuple):
-    """The series that the tensors were fitted to.
-
-    Attributes:
-        data: (i, j, k, V).
-        weights: (i, j, k, V), each value's relative precision; 0 for one that the fit did not use.
-        gradients: In the tensors' frame.
-        modulation: The usual share by which motion changed the signal, through spin history and the coil.
-    """
-
-    data: np.ndarray
-    weights: np.ndarray
-    gradients: Gradients
-    modulation: float = 0.0
+# Of the noise's variance: that of the fit's covariance against Monte Carlo, and that of `MODEL_NOISE`.
+_NOISE_ERROR, _POWER_ERROR = 0.02, 0.08
 
 
 def region_table(
@@ -60,11 +44,11 @@ def region_table(
         labels: (i, j, k) whole numbers.
         indices: The regions' labels, sorted. Others count as no region.
         tensor: (i, j, k, 6) in mm²/s; 0 where there is none.
-        series: Without it there are no standard errors.
+        series: Without it, the means keep the bias of noise and have no standard errors.
 
     Returns:
-        ``voxels``, how many of them are ``fitted``, and the `MEASURES`, ``fa_se`` and ``md_se`` of those
-        that are fitted and not partly fluid.
+        ``voxels``, and how many of them are ``fitted``. Of those that are fitted and not partly fluid, each
+        of the `MEASURES`, with its ``_se``, and the ``_plain`` mean of the tensors' own map.
     """
     maps, size = TensorMaps(tensor), len(indices) + 1
     rows = np.where(np.isin(labels, indices), np.searchsorted(indices, labels) + 1, 0)
@@ -82,68 +66,56 @@ def region_table(
         is_wet = (wettest > (own + fluid) / 2) & (md > own + _MOST_FLUID * (fluid - own))
         return fitted & (rows > 0) & ~(is_edge & is_wet & (own < _MOSTLY_FLUID * fluid))
 
-    def means(rows: np.ndarray, *images: np.ndarray) -> np.ndarray:
-        where = measured(rows)
+    def means(rows: np.ndarray, where: np.ndarray, images: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             counts = np.bincount(rows[where], minlength=size)
             return np.array([np.bincount(rows[where], each[where], size) / counts for each in images])
 
-    values = means(rows, *(getattr(maps, name) for name in MEASURES))
-    errors = np.full((2, size), np.nan)
-    if series is not None and (where := measured(rows)).any():
-        fa = maps.fa
-        shifted = [
-            means(ndimage.shift(rows, step, order=0, mode="nearest"), fa, md)
-            for step in (*np.eye(3), *-np.eye(3))
-        ]
+    where = measured(rows)
+    values = plain = means(rows, where, np.array([getattr(maps, name) for name in MEASURES]))
+    errors = np.full(values.shape, np.nan)
+    if series is not None and where.any():
+        unbiased = Unbiased(series, fitted)
+        where &= unbiased.fitted
+        values = means(rows, where, unbiased.maps)
+        shifted = [ndimage.shift(rows, step, order=0, mode="nearest") for step in (*np.eye(3), *-np.eye(3))]
         # A region that one step empties counts as changed by its whole value.
-        placement = (_MISPLACED * (np.nan_to_num(shifted) - values[:2])) ** 2
+        moved = [
+            np.nan_to_num(means(each, measured(each) & unbiased.fitted, unbiased.maps)) for each in shifted
+        ]
+        changes = np.array(moved) - values
+        # The variance along each axis, in voxels², of a linear interpolation that smooths noise as much.
+        blur = (1 - means(rows, where, unbiased.smoothing[None]) ** (-1 / 3)) / 2
+        noisier = 1 + np.hypot(_NOISE_ERROR, _POWER_ERROR * np.log(unbiased.smoothing))
         parts = [
-            _of_volumes(rows, where, size, tensor, series),
+            _of_volumes(rows, where, size, unbiased),
             _of_gain(values, fitted, series),
-            placement.sum(0) / 2,
+            ((_MISPLACED * changes) ** 2).sum(0) / 2,
+            (means(rows, where, unbiased.with_noise(noisier)) - values) ** 2,
+            (blur / 2 * changes.sum(0)) ** 2,
         ]
         errors = np.sqrt(sum(parts))
     columns = {
         "voxels": np.bincount(rows.ravel(), minlength=size),
         "fitted": np.bincount(rows[fitted], minlength=size),
-        **dict(zip((*MEASURES, "fa_se", "md_se"), (*values, *errors), strict=True)),
     }
+    for ending, found in (("", values), ("_se", errors), ("_plain", plain)):
+        columns |= {name + ending: column for name, column in zip(MEASURES, found, strict=True)}
     return {name: column[1:] for name, column in columns.items()}
 
 
 def _of_gain(values: np.ndarray, fitted: np.ndarray, series: Measured) -> np.ndarray:
-    """Return the (2, regions) variances of FA and MD."""
+    """Return the (4, regions) variances."""
     gradients, (fa, md) = series.gradients, values[:2]
     sums = np.array([[volume[fitted].sum(dtype=float) for volume in np.moveaxis(series.data, 3, 0)]])
     error = np.hypot(gain_error(sums, gradients), _UNCORRECTED * series.modulation)
-    error /= gradients.bvals[~gradients.is_b0].mean()
-    return (error * np.array([fa * (1 - 2 / 3 * fa**2) / md, np.ones_like(md)])) ** 2
+    of_fa, of_md = baseline_slopes(fa, md, gradients)
+    return (error * np.array([of_md * of_fa / md, of_md, of_md, of_md])) ** 2
 
 
-def _of_volumes(
-    rows: np.ndarray, where: np.ndarray, size: int, tensor: np.ndarray, series: Measured
-) -> np.ndarray:
-    """Return the (2, regions) variances of FA and MD."""
-    bvals, design = series.gradients.bvals, series.gradients.design()
-    pairs = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    sums, voxels = np.zeros((size, 2, len(bvals))), np.argwhere(where)
-    for start in range(0, len(voxels), _CHUNK):
-        at = tuple(voxels[start : start + _CHUNK].T)
-        tensors, signal, weights = tensor[at].astype(float), series.data[at], series.weights[at]
-        predicted = np.exp(np.clip(bvals.max() * tensors @ design[:, :6].T, -30, 1))
-        s0 = (weights * predicted * signal).sum(1) / np.maximum((weights * predicted**2).sum(1), 1e-30)
-        inverse = np.linalg.inv((weights * predicted**2 @ pairs).reshape(-1, 7, 7) + 1e-6 * np.eye(7))
-        leverage = np.minimum(weights * predicted**2 * (inverse.reshape(-1, 49) @ pairs.T), _HIGHEST_LEVERAGE)
-        residuals = (signal / np.maximum(s0, 1e-30)[:, None] - predicted).clip(-1, 1) / np.sqrt(1 - leverage)
-        influence = _slopes(tensors) / bvals.max() @ inverse[:, :6] @ design.T
-        np.add.at(sums, rows[at], influence * (weights * predicted * residuals)[:, None])
+def _of_volumes(rows: np.ndarray, where: np.ndarray, size: int, unbiased: Unbiased) -> np.ndarray:
+    """Return the (4, regions) variances."""
+    sums = np.zeros((size, len(MEASURES), unbiased.n_volumes))
+    for block, errors in unbiased.errors_by_volume(where):
+        np.add.at(sums, rows[block], errors)
     return (sums**2).sum(2).T / np.maximum(np.bincount(rows[where], minlength=size), 1) ** 2
-
-
-def _slopes(tensors: np.ndarray) -> np.ndarray:
-    """Return the (n, 2, 6) derivatives of FA and MD by the components of (n, 6) tensors."""
-    rest = tensors - (tensors @ _IDENTITY / 3)[:, None] * _IDENTITY
-    whole, spread = (np.sqrt(each**2 @ _COUNTS)[:, None] + 1e-12 for each in (tensors, rest))
-    of_fa = 1.5**0.5 * _COUNTS * (rest / (spread * whole) - spread * tensors / whole**3)
-    return np.stack([of_fa, np.broadcast_to(_IDENTITY / 3, of_fa.shape)], 1)

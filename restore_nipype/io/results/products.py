@@ -60,6 +60,11 @@ PRODUCTS = {
     "bval_file": Product("desc-preproc_dwi.bval"),
     "bvec_file": Product("desc-preproc_dwi.bvec"),
     "mrtrix_grad_file": Product("desc-preproc_dwi.b"),
+    "measured_file": Product(
+        "desc-measured_dwimap.nii.gz",
+        "The desc-preproc series before it was denoised. Its tables, weights and outliers hold here too",
+        {"OrientationEncoding": {"Type": "scalar"}},
+    ),
     "weights_file": Product(
         "desc-weights_dwimap.nii.gz",
         "For each value of the desc-preproc series, sigma squared over its variance; 0 where it was imputed",

@@ -14,13 +14,11 @@ BABY, BABY_MD = [np.diag([1.7, 1.4, 1.4]) * 1e-3], 1.5e-3
 
 def test_the_expected_magnitude_is_rices_mean_and_its_rise_is_its_slope():
     for signal in np.linspace(1, 25, 97):
-        assert with_floor.py_func(3 * signal, 1 / 9)[0] / 3 == pytest.approx(
-            stats.rice.mean(signal), abs=0.012
-        )
+        assert with_floor(3 * signal, 1 / 9)[0] / 3 == pytest.approx(stats.rice.mean(signal), abs=0.012)
     for signal in np.geomspace(0.01, 100, 60):
-        low, high = (with_floor.py_func(signal * np.exp(step), 1.0)[0] for step in (-1e-5, 1e-5))
-        assert 0 < with_floor.py_func(signal, 1.0)[1] == pytest.approx((high - low) / 2e-5, rel=1e-6)
-    assert with_floor.py_func(1e-6, NO_FLOOR) == pytest.approx((1e-6, 1e-6), rel=1e-11)
+        low, high = (with_floor(signal * np.exp(step), 1.0)[0] for step in (-1e-5, 1e-5))
+        assert 0 < with_floor(signal, 1.0)[1] == pytest.approx((high - low) / 2e-5, rel=1e-6)
+    assert with_floor(1e-6, NO_FLOOR) == pytest.approx((1e-6, 1e-6), rel=1e-11)
 
 
 @pytest.mark.parametrize("method", ["nlls", "restore"])

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from restore_nipype import fit_tensor
-from restore_nipype.core.population.regions import Measured, region_table
+from restore_nipype.core.models.tensor.metrics import TensorMaps
+from restore_nipype.core.population.regions import region_table
+from restore_nipype.core.population.unbiased import Measured, unbiased_fa
 from restore_nipype.core.simulation import interleaved, protocol
+from restore_nipype.core.spatial.tensors import rotated
 
 SPHERE = np.array([1.0, 0, 0, 1, 0, 1])
 
@@ -37,17 +41,92 @@ def test_standard_errors_match_the_scatter_whether_or_not_a_volumes_voxels_share
     clean = 1000 * np.exp(-table.bvals * (table.bvecs**2 @ [1.4e-3, 5e-4, 5e-4]))
     # Each repeat is a region: a row of 60 voxels.
     data = clean * (1 + shared * rng.normal(size=(repeats, 1, 1, len(table))))
-    data = (data + 20 * rng.normal(size=(repeats, 10, 6, len(table)))).astype(np.float32)
+    data = np.hypot(*20 * rng.normal(size=(2, repeats, 10, 6, len(table))) + np.stack([data, 0 * data]))
     tensor = fit_tensor(data, table.bvals, table.bvecs, "nlls", sigma=20, n_threads=1).tensor
     rows = [
         region_table(
             np.ones((1, 10, 6), int),
             np.array([1]),
             own[None],
-            Measured(values[None], np.ones_like(values)[None], table),
+            Measured(values[None], np.ones_like(values)[None], table, sigma=np.full((1, 10, 6), 20.0)),
         )
         for own, values in zip(tensor, data, strict=True)
     ]
-    for name in ("fa", "md"):
+    for name in ("fa", "md", "ad", "rd"):
         means, errors = (np.concatenate([row[key] for row in rows]) for key in (name, f"{name}_se"))
         assert np.sqrt(np.mean(errors**2)) / means.std() == pytest.approx(1, abs=0.2)
+
+
+BABY = interleaved(protocol(15, 700, 3))
+
+
+def tissue(shape, fa, seed=0):
+    """Return a baby's cylindrical tensors of any direction, whose FA varies by a third about this mean."""
+    rng, n = np.random.default_rng(seed), int(np.prod(shape))
+    own = fa * rng.gamma(9, 1 / 9, n)
+    excess = np.multiply.outer(own / np.sqrt(3 - 2 * own**2), [2, 0, 0, -1, 0, -1])
+    return rotated(1.5e-3 * (SPHERE + excess), Rotation.random(n, random_state=seed).as_matrix()).reshape(
+        *shape, 6
+    )
+
+
+def scanned(tensor, snr, seed, lost=0.0):
+    rng, clean = np.random.default_rng(seed), snr * np.exp(-BABY.bvals * (tensor @ BABY.products().T))
+    weights = 1.0 * ((rng.random(clean.shape) >= lost) | BABY.is_b0)
+    return Measured(
+        np.hypot(clean + rng.normal(size=clean.shape), rng.normal(size=clean.shape)), weights, BABY
+    )
+
+
+def one_region(series):
+    fit = fit_tensor(series.data, BABY.bvals, BABY.bvecs, sigma=1, weights=series.weights, n_threads=1)
+    table = region_table(np.ones(fit.md.shape, int), np.array([1]), fit.tensor, series)
+    return {name: column[0] for name, column in table.items()}
+
+
+@pytest.mark.parametrize(("snr", "lost"), [(25, 0), (12.5, 0), (15, 0.12)])
+@pytest.mark.parametrize("fa", [0.13, 0.3])
+def test_a_regions_means_are_the_true_ones_however_noisy_the_scan(fa, snr, lost):
+    tensor = tissue((24, 24, 24), fa)
+    row, true = one_region(scanned(tensor, snr, 1, lost)), TensorMaps(tensor)
+    assert row["fa_plain"] > 1.04 * true.fa.mean()
+    # The estimator may leave a tenth of the noise, which is up to 0.009 in FA, and 0.8% of AD.
+    assert row["fa"] == pytest.approx(true.fa.mean(), abs=0.11 / snr)
+    assert row["md"] == pytest.approx(true.md.mean(), rel=0.004)
+    for name in ("ad", "rd"):
+        assert row[name] == pytest.approx(getattr(true, name).mean(), rel=0.012)
+
+
+def test_a_real_difference_keeps_its_size():
+    low, high = (one_region(scanned(tissue((24, 24, 24), fa), 15, 2)) for fa in (0.2, 0.21))
+    assert high["fa_plain"] / low["fa_plain"] < 1.035
+    assert high["fa"] / low["fa"] == pytest.approx(1.05, abs=0.008)
+
+
+def test_the_errors_hold_where_noise_is_as_large_as_the_anisotropy():
+    tensor = tissue((5, 5, 5), 0.13)
+    rows = [one_region(scanned(tensor, 15, seed)._replace(sigma=np.ones((5, 5, 5)))) for seed in range(100)]
+    for name in ("fa", "md", "ad", "rd"):
+        means, errors = (np.array([row[key] for row in rows]) for key in (name, f"{name}_se"))
+        assert 0.8 < np.sqrt(np.mean(errors**2)) / means.std() < 1.35, name
+
+
+def test_the_map_for_comparing_scans_keeps_a_tract_one_voxel_wide():
+    tensor = tissue((9, 40, 40), 0.12)
+    tensor[4] = tissue((40, 40), 0.35, 1)
+    found = unbiased_fa(scanned(tensor, 15, 3), np.ones(tensor.shape[:3], bool)).mean((1, 2))
+    assert found == pytest.approx(TensorMaps(tensor).fa.mean((1, 2)), abs=0.016)  # with three standard errors
+
+
+def test_without_noise_or_a_way_to_know_it_the_means_are_the_plain_ones():
+    tensor = tissue((6, 6, 6), 0.3)
+    quiet = one_region(scanned(tensor, 5000, 4))
+    six = np.flatnonzero(~BABY.is_b0)[6:]
+    series = scanned(tensor, 200, 4)
+    series.weights[..., six] = 0
+    unknown = region_table(
+        np.ones((6, 6, 6), int), np.array([1]), tensor, series._replace(sigma=np.zeros((6, 6, 6)))
+    )
+    for name in ("fa", "md", "ad", "rd"):
+        assert quiet[name] == pytest.approx(quiet[f"{name}_plain"], rel=1e-3)
+        assert unknown[name] == pytest.approx(unknown[f"{name}_plain"], rel=0.03)

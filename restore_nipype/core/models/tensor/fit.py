@@ -31,6 +31,7 @@ class VoxelFits(NamedTuple):
 
     maps: dict[str, np.ndarray]  # "tensor" (voxels, 6) in mm²/s, and those of RESULTS and ERROR_BARS
     outliers: np.ndarray  # (voxels, volumes)
+    covariances: np.ndarray  # (voxels, 6, 6) of the tensors, in (mm²/s)²
 
 
 def fit_measurements(
@@ -154,4 +155,4 @@ def fit_voxels(
     for rows in (*maps.values(), outliers):
         rows[runaway] = 0
     maps["status"][runaway] = int(Status.NOT_FITTED | Status.RUNAWAY)
-    return VoxelFits(maps, outliers)
+    return VoxelFits(maps, outliers, covariances)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from restore_nipype.core.fit.arithmetic import at, exp, factorise, substitute, sum_rows
-from restore_nipype.core.fit.floor import with_floor
+from restore_nipype.core.fit.floor import add_floor
 from restore_nipype.core.fit.loading import load
 from restore_nipype.core.fit.options import METHODS
 from restore_nipype.core.fit.solver import faintest_of
@@ -65,7 +65,7 @@ def _predict(voxel: Voxel) -> None:
         exponent = 0.0
         for k in range(N_PARAMS):
             exponent += voxel.rows[i, k] * voxel.params[k]
-        voxel.predicted[i], voxel.rise[i] = with_floor(exp(exponent), voxel.sharpness[i])
+        voxel.predicted[i], voxel.rise[i] = add_floor(exp(exponent), voxel.sharpness[i])
 
 
 @inlined

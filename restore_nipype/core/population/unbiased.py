@@ -1,0 +1,149 @@
+"""A scan's FA, MD, AD and RD without the bias of noise, and how each volume's errors reach them.
+
+The measurements are fitted again, also where the maps came from a denoised series: what a denoiser leaves of
+the noise, and takes of the detail, depends on the noise and cannot be told afterwards.
+"""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from restore_nipype.core.fit.floor import NO_FLOOR, with_floor
+from restore_nipype.core.fit.measurements import Block, Measurements
+from restore_nipype.core.fit.options import FitOptions
+from restore_nipype.core.fit.voxel import VoxelRecords
+from restore_nipype.core.gradients import HIGHEST_TENSOR_B, Gradients
+from restore_nipype.core.models.tensor.fit import fit_voxels
+from restore_nipype.core.models.tensor.noise_bias import anisotropy_noise, unbiased_maps
+from restore_nipype.core.models.tensor.shell_choice import is_non_gaussian
+from restore_nipype.core.noise.sigma import sigma_from_residuals
+
+# Cubic resampling lowers the variance by the mean weight. Its signal model gives this power of that back, to
+# the tensor alone, where no residual shows it. Noise passed through the resampler gives 0.30 to 0.41.
+MODEL_NOISE = 1 / 3
+_HIGHEST_LEVERAGE = 0.95
+_PRIOR_FREEDOM = 0.1  # for each voxel, with which sigma stands in for residuals that are lacking
+_STEP = 1.0  # of the noise; a narrower difference would take the correction's ripples for slopes
+
+
+class Measured(NamedTuple):
+    """The corrected series before any denoising, in the shells that were fitted.
+
+    Attributes:
+        data: (i, j, k, V).
+        weights: (i, j, k, V), sigma² over each value's variance; 0 for one that the fit did not use.
+        gradients: In the tensors' frame.
+        modulation: The usual share by which motion changed the signal, through spin history and the coil.
+        sigma: (i, j, k); without it, it is estimated.
+        options: Those of the fit. Nothing is rejected anew.
+        interpolation: That of the resampling which gave the weights, if any.
+    """
+
+    data: np.ndarray
+    weights: np.ndarray
+    gradients: Gradients
+    modulation: float = 0.0
+    sigma: np.ndarray | None = None
+    options: FitOptions = FitOptions()
+    interpolation: Literal["cubic", "linear"] | None = None
+
+
+class _Residuals(NamedTuple):
+    """(voxels, V) of a fit, in sigmas."""
+
+    values: np.ndarray
+    variances: np.ndarray  # that noise alone gives them, times their weights
+    pulls: np.ndarray  # (voxels, 6, V): each one's estimate of how far its error moved the tensor
+
+
+class Unbiased:
+    """Fits a series within an (i, j, k) mask.
+
+    Attributes:
+        maps: (4, i, j, k) FA, MD, AD and RD; 0 where there is no tensor. Their means over many voxels are
+            unbiased. One voxel's FA scatters more than the plain one, and may be negative.
+        fitted: (i, j, k) booleans.
+        noise: (i, j, k) as `anisotropy_noise` gives it.
+        smoothing: (i, j, k) factor by which resampling lowered the variance; 1 without it.
+    """
+
+    def __init__(self, series: Measured, mask: np.ndarray) -> None:
+        gradients, shape = series.gradients, mask.shape
+        self.n_volumes = len(gradients)
+        self._scan = scan = Measurements(
+            series.data, gradients, np.arange(len(gradients)), mask, series.weights
+        )
+        self._sigma = sigma_from_residuals(scan, None, 1) if series.sigma is None else series.sigma
+        self._options = series.options.for_refit(0.0)
+        self._records = VoxelRecords(gradients, self._options, scan.typical_b0)
+        self._tensor, self._s0 = np.zeros((*shape, 6)), np.zeros(shape)
+        self.noise, squares, expected = np.zeros((3, *shape))
+        self.smoothing = np.ones(shape)
+        for block in scan.blocks(mask):
+            weights = scan.take(scan.weights, block)
+            fit = fit_voxels(
+                self._records, scan.take(scan.data, block), weights, scan.take(self._sigma, block)
+            )
+            self._tensor[block], self._s0[block] = fit.maps["tensor"], fit.maps["s0"]
+            self.noise[block] = anisotropy_noise(fit.covariances)
+            found, counts = self._residuals(block), ~gradients.is_b0 * (self.noise[block] > 0)[:, None]
+            squares[block] = (counts * weights * found.values**2).sum(1)
+            expected[block] = (counts * found.variances).sum(1)
+            if series.interpolation:
+                self.smoothing[block] = np.maximum(weights.sum(1) / np.maximum((weights > 0).sum(1), 1), 1)
+        self._model_noise = self.smoothing ** (MODEL_NOISE * (series.interpolation == "cubic"))
+        self.noise *= np.sqrt(self._model_noise)
+        # Sigma leaves out errors that are too small to reject and too large for noise. They raise FA too.
+        # But residuals also hold the crossing fibres of a high b, and the outliers that gmm only ignores.
+        if self._options.method != "gmm" and not is_non_gaussian(gradients, HIGHEST_TENSOR_B):
+            squares, expected = (
+                ndimage.uniform_filter(each, 3) + _PRIOR_FREEDOM for each in (squares, expected)
+            )
+            self.noise *= np.sqrt(squares / expected)
+        self.fitted = np.asarray(self._tensor.any(3))
+        self.maps = self.with_noise(np.ones(shape))
+
+    def with_noise(self, factor: np.ndarray) -> np.ndarray:
+        """Return what `maps` would be if the noise's variance were (i, j, k) times as large."""
+        maps = np.zeros((4, *self.fitted.shape))
+        for block in self._scan.blocks(self.fitted):
+            noise = factor[block] ** 0.5 * self.noise[block]
+            np.moveaxis(maps, 0, 3)[block] = unbiased_maps(self._tensor[block], noise).T
+        return maps
+
+    def errors_by_volume(self, where: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+        """Yield blocks of voxels, each with (voxels, 4, V) estimates of the error that each volume gave."""
+        for block in self._scan.blocks(where & self.fitted):
+            tensors, noise = self._tensor[block], self.noise[block]
+            step = np.maximum(_STEP * noise, 1e-9)
+            up, down = (
+                np.array([unbiased_maps(tensors + each[:, None] * unit, noise) for unit in np.eye(6)])
+                for each in (step, -step)
+            )
+            slopes = ((up - down) / (2 * step)).T
+            yield (
+                block,
+                slopes @ self._residuals(block).pulls * np.sqrt(self._model_noise[block])[:, None, None],
+            )
+
+    def _residuals(self, block: Block) -> _Residuals:
+        scan, design, b_unit = self._scan, self._scan.gradients.design(), self._records.b_unit
+        weights, sigma, s0 = scan.take(scan.weights, block), scan.take(self._sigma, block), self._s0[block]
+        unit = np.where(sigma > 0, sigma, 1e-3 * s0[:, None] + 1e-30)
+        signal = s0[:, None] / unit * np.exp(np.clip(b_unit * self._tensor[block] @ design[:, :6].T, -30, 1))
+        predicted, rise = with_floor(signal, np.where((sigma > 0) & self._options.has_floor, 1, NO_FLOOR))
+        pairs, curvature = (design[:, :, None] * design[:, None]).reshape(len(design), -1), weights * rise**2
+        inverse = np.linalg.inv((curvature @ pairs).reshape(-1, 7, 7) + 1e-3 * np.eye(7))
+        free = 1 - np.minimum(curvature * (inverse.reshape(-1, 49) @ pairs.T), _HIGHEST_LEVERAGE)
+        largest = s0[:, None] / unit
+        values = np.clip(scan.take(scan.data, block) / unit - predicted, -largest, largest)
+        variances = (weights > 0) * free * (1 + rise / np.maximum(predicted, 1e-30)) / 2
+        pulls = inverse[:, :6] @ design.T * (weights * rise * values / np.sqrt(free) / b_unit)[:, None]
+        return _Residuals(values, variances, pulls)
+
+
+def unbiased_fa(series: Measured, mask: np.ndarray) -> np.ndarray:
+    """Return the (i, j, k) FA to compare between scans. Interpolate it as a scalar, and never clip it."""
+    return Unbiased(series, mask).maps[0].astype(np.float32)
