@@ -85,7 +85,8 @@ def init_dti_wf(
     - ``anatomical_transform_file``, and ``displacement_file`` where the anatomical image gave the field;
     - on a second grid, the series, mask and maps with ``grid_`` before their names, such as ``grid_fa_file``;
     - ``dwi_file``, ``bval_file``, ``bvec_file``, ``mask_file``, ``outliers_file``;
-    - ``weights_file``, ``error_scale_file`` and, from before denoising, ``measured_file``, where the series has them;
+    - ``weights_file``, ``error_scale_file`` and, from before denoising, ``measured_file``, where the
+      series has them;
     - ``confounds_file``, ``slices_file``, and where the template corrects the series, ``transforms_file``;
     - ``qc_file``, ``report_file``, ``provenance_file``, ``w3c_prov_file``;
     - ``all_files``: a list of all of these and their sidecars.

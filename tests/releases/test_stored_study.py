@@ -3,11 +3,13 @@
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from restore_nipype.cli import main
 from restore_nipype.io.results.derivatives import Derivatives
+from restore_nipype.io.tables import read_table
 from restore_nipype.workflows import init_group_wf
 
 
@@ -30,11 +32,16 @@ def atlas(study):
 
 def test_its_results_review_and_common_space_still_hold(study):
     results = study / "results"
-    tables = {path: path.read_bytes() for path in results.glob("*.tsv")}
+    tables = {path: path.read_bytes() for path in results.glob("*.tsv") if path.name != "group_regions.tsv"}
+    regions = read_table(results / "group_regions.tsv")
     nodes = init_group_wf(results, bids_dir=study / "bids", atlas=atlas(study)).list_node_names()
-    assert not [name for name in nodes if name.startswith(("template", "register", "measure"))]
+    assert not [name for name in nodes if name.startswith(("template", "register"))]
     assert bids(study, "group", "--atlas", *atlas(study)) == 0
-    assert {path: path.read_bytes() for path in results.glob("*.tsv")} == tables
+    assert {path: path.read_bytes() for path in tables} == tables
+    # The regions are measured again, without the bias of noise.
+    again = read_table(results / "group_regions.tsv")
+    assert list(again["voxels"]) == list(regions["voxels"])
+    assert np.nanmean(again["fa"]) < np.nanmean(regions["fa"])
     assert "woke up: 1" in (results / "group_methods.txt").read_text()
     assert not Derivatives(results).set_aside()
 
