@@ -21,6 +21,7 @@ _SIZES = np.r_[
     np.arange(0, 3, 0.25), 3, 3.5, 4, 5, 6, 8, 11, 16, 30
 ]  # of the true anisotropy, over the noise
 _SHAPES = np.radians([0, 10, 20, 35, 55])  # 0 is a cylinder and 60 a disc; tissue is mostly nearer the first
+_NOISIEST = 0.3  # of MD; noise alone then gives an FA of 0.45, and more would let a few voxels decide a mean
 _DRAWS = 3000
 _DEGREE, _HALFWAY = 6, 4.0  # of the polynomials in x / (x + halfway)
 _SCATTER_COST = 0.005  # of a variance, against a squared bias: the two are equal in the mean of 200 voxels
@@ -35,7 +36,8 @@ def anisotropy_noise(covariances: np.ndarray) -> np.ndarray:
 def unbiased_maps(tensors: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Return (4, n) FA, MD, AD and RD of (n, 6) tensors with that `anisotropy_noise`, which may be 0."""
     values = decompose(tensors)[0]
-    md, unit = values.mean(1), np.maximum(noise, 1e-30)
+    md = values.mean(1)
+    unit = np.maximum(np.minimum(noise, _NOISIEST * md), 1e-30)
     deviations = (values - md[:, None]) / unit[:, None]
     plain, bases = _terms(deviations)
     size, excess = (
