@@ -168,3 +168,10 @@ def test_a_deeply_dotted_key_is_refused(tmp_path, text):
     (tmp_path / "deep.toml").write_text(text)
     with pytest.raises(InputError, match=r"deep\.toml.*nested"):
         load_template(tmp_path / "deep.toml")
+
+
+@pytest.mark.parametrize(
+    "name", ["default", "preterm", "high-b", "fit-only", "morris-0", "morris-1", "morris-2"]
+)
+def test_only_the_papers_pipelines_expect_no_noise_floor(name):
+    assert load_template(name).settings["fit"]["rician"] != name.startswith("morris")

@@ -12,7 +12,8 @@ import numpy as np
 
 from restore_nipype.core.fit.arithmetic import at, factorise, invert, sum_rows
 from restore_nipype.core.fit.options import METHODS
-from restore_nipype.core.fit.voxel import N_PAIRS, N_PARAMS, Voxel
+from restore_nipype.core.fit.voxel import MAX_VOLUMES, N_PARAMS, Voxel
+from restore_nipype.core.lanes import WIDTH, doubles, lane, load, store
 from restore_nipype.core.parallel import inlined
 
 _OLS, _GMM = METHODS.index("ols"), METHODS.index("gmm")
@@ -53,20 +54,25 @@ def remove_bias(voxel: Voxel, covariance: np.ndarray) -> None:
     that raises it. That hides a part of the floor's own bias; once the floor is expected, MD would be too
     high. The correction grows with the error that it corrects, so it also narrows the covariance.
     """
-    for row in range(N_PARAMS):
-        for k in range(row + 1):
-            voxel.factor[at(row, k)] = voxel.inverse[row, k] * (1 if k == row else 2)
-    for i in range(voxel.n):
-        variance = 0.0  # of the fitted ln S
-        for entry in range(N_PAIRS):
-            variance += voxel.pairs[i, entry] * voxel.factor[entry]
-        voxel.slope[i] = min(max(variance, 0.0), _WIDEST_EXPANSION)
+    narrowings = totals = doubles(0)
+    for start in range(0, voxel.n, WIDTH):
+        variance = doubles(0)  # of the fitted ln S
+        for row in range(N_PARAMS):
+            inner = doubles(0)
+            for k in range(N_PARAMS):
+                inner += voxel.inverse[row, k] * load(voxel.columns, k * MAX_VOLUMES + start)
+            variance += inner * load(voxel.columns, row * MAX_VOLUMES + start)
+        convexity = 2 - load(voxel.rise, start) / (load(voxel.predicted, start) + 1e-300)
+        curvature, is_weighted = load(voxel.curvature, start), load(voxel.is_weighted, start)
+        slope = curvature * convexity * min(max(variance, 0.0), _WIDEST_EXPANSION) / 2
+        store(voxel.slope, start, slope, WIDTH)
+        narrowings, totals = (
+            narrowings + is_weighted * slope * 2 * convexity,
+            totals + is_weighted * curvature,
+        )
     narrowing = total = 0.0
-    for i in range(voxel.padded):
-        convexity = 2 - voxel.rise[i] / (voxel.predicted[i] + 1e-300)
-        voxel.slope[i] = voxel.curvature[i] * convexity * voxel.slope[i] / 2
-        narrowing += voxel.is_weighted[i] * voxel.slope[i] * 2 * convexity
-        total += voxel.is_weighted[i] * voxel.curvature[i]
+    for k in range(WIDTH):
+        narrowing, total = narrowing + lane(narrowings, k), total + lane(totals, k)
     sum_rows(voxel.gradient, voxel.rows, voxel.slope, voxel.n)
     size = 0.0
     for row in range(N_PARAMS):
@@ -77,9 +83,10 @@ def remove_bias(voxel: Voxel, covariance: np.ndarray) -> None:
     if size < _LARGEST_CORRECTION and total > 0:
         for row in range(N_PARAMS):
             voxel.params[row] += voxel.step[row]
+        share = (total / (total + narrowing)) ** 2
         for row in range(6):
             for k in range(6):
-                covariance[row, k] *= (total / (total + narrowing)) ** 2
+                covariance[row, k] *= share
 
 
 @inlined

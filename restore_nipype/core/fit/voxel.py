@@ -31,6 +31,7 @@ _VOXEL = np.dtype(
         # The scheme
         ("rows", "f8", (MAX_VOLUMES, N_PARAMS + 1)),  # ln S = rows @ params; padded
         ("pairs", "f8", (MAX_VOLUMES, N_PAIRS)),  # lower triangle of each row's outer product
+        ("columns", "f8", (N_PARAMS, MAX_VOLUMES)),  # of rows, for loops along the volumes
         ("alignment", "f8", (MAX_VOLUMES, len(_CLASSIC_DIRECTIONS))),
         ("is_weighted", "f8", _EACH),
         ("is_judged", "f8", _EACH),  # 0 where HOMOR has judged, and the model is not to
@@ -102,6 +103,7 @@ class VoxelRecords:
             is_judged[shell] = 0
         self._tables = {
             "rows": rows,
+            "columns": rows.T,
             "pairs": rows[:, first] * rows[:, second],
             "alignment": np.abs(gradients.bvecs @ _CLASSIC_DIRECTIONS.T) * ~gradients.is_b0[:, None],
             "is_weighted": ~gradients.is_b0,

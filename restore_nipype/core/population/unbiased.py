@@ -79,7 +79,7 @@ class Unbiased:
         self._options = series.options.for_refit(0.0)
         self._records = VoxelRecords(gradients, self._options, scan.typical_b0)
         self._tensor, self._s0 = np.zeros((*shape, 6)), np.zeros(shape)
-        self.noise, squares, expected = np.zeros((3, *shape))
+        self.noise, self._unevenness, squares, expected = np.zeros((4, *shape))
         self.smoothing = np.ones(shape)
         for block in scan.blocks(mask):
             weights = scan.take(scan.weights, block)
@@ -87,7 +87,7 @@ class Unbiased:
                 self._records, scan.take(scan.data, block), weights, scan.take(self._sigma, block)
             )
             self._tensor[block], self._s0[block] = fit.maps["tensor"], fit.maps["s0"]
-            self.noise[block] = anisotropy_noise(fit.covariances)
+            self.noise[block], self._unevenness[block] = anisotropy_noise(fit.covariances)
             found, counts = self._residuals(block), ~gradients.is_b0 * (self.noise[block] > 0)[:, None]
             squares[block] = (counts * weights * found.values**2).sum(1)
             expected[block] = (counts * found.variances).sum(1)
@@ -110,16 +110,18 @@ class Unbiased:
         maps = np.zeros((4, *self.fitted.shape))
         for block in self._scan.blocks(self.fitted):
             noise = factor[block] ** 0.5 * self.noise[block]
-            np.moveaxis(maps, 0, 3)[block] = unbiased_maps(self._tensor[block], noise).T
+            np.moveaxis(maps, 0, 3)[block] = unbiased_maps(
+                self._tensor[block], noise, self._unevenness[block]
+            ).T
         return maps
 
     def errors_by_volume(self, where: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         """Yield blocks of voxels, each with (voxels, 4, V) estimates of the error that each volume gave."""
         for block in self._scan.blocks(where & self.fitted):
-            tensors, noise = self._tensor[block], self.noise[block]
+            tensors, noise, uneven = self._tensor[block], self.noise[block], self._unevenness[block]
             step = np.maximum(_STEP * noise, 1e-9)
             up, down = (
-                np.array([unbiased_maps(tensors + each[:, None] * unit, noise) for unit in np.eye(6)])
+                np.array([unbiased_maps(tensors + each[:, None] * unit, noise, uneven) for unit in np.eye(6)])
                 for each in (step, -step)
             )
             slopes = ((up - down) / (2 * step)).T

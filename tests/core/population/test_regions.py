@@ -130,3 +130,8 @@ def test_without_noise_or_a_way_to_know_it_the_means_are_the_plain_ones():
     for name in ("fa", "md", "ad", "rd"):
         assert quiet[name] == pytest.approx(quiet[f"{name}_plain"], rel=1e-3)
         assert unknown[name] == pytest.approx(unknown[f"{name}_plain"], rel=0.03)
+
+
+def test_voxels_of_noise_alone_cannot_decide_a_mean():
+    series = scanned(tissue((12, 12, 12), 0.2), 0.5, 5, lost=0.3)
+    assert np.abs(unbiased_fa(series, np.ones((12, 12, 12), bool))).max() < 2
