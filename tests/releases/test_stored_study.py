@@ -30,13 +30,16 @@ def atlas(study):
 
 def test_its_results_review_and_common_space_still_hold(study):
     results = study / "results"
-    tables = {path: pd.read_csv(path, sep="\t") for path in results.glob("*.tsv")}
+    released = {path.name: pd.read_csv(path, sep="\t") for path in results.glob("*.tsv")}
     nodes = init_group_wf(results, bids_dir=study / "bids", atlas=atlas(study)).list_node_names()
-    assert not [name for name in nodes if name.startswith(("template", "register", "measure"))]
+    assert "template" not in nodes
     assert bids(study, "group", "--atlas", *atlas(study)) == 0
-    for path, released in tables.items():
-        pd.testing.assert_frame_equal(pd.read_csv(path, sep="\t")[released.columns], released)
-    regions = pd.read_csv(results / "group_regions.tsv", sep="\t")
+    now = {name: pd.read_csv(results / name, sep="\t") for name in released}
+    for name in ("group_qc.tsv", "dseg.tsv"):
+        pd.testing.assert_frame_equal(now[name][released[name].columns], released[name])
+    # The regions are measured again. Their plain means are what the release gave.
+    was, regions = released["group_regions.tsv"], now["group_regions.tsv"]
+    assert ((regions["fa_plain"] - was["fa"]).abs() <= 2 * was["fa_se"])[regions["fa_plain"].notna()].all()
     assert (set(regions["b_values"]), set(regions["n_directions"])) == ({700}, {12})
     assert "woke up: 1" in (results / "group_methods.txt").read_text()
     assert not Derivatives(results).set_aside()

@@ -62,7 +62,7 @@ def test_a_printed_template_explains_every_setting_and_loads_again(name, load, c
     text = capsys.readouterr().out
     assert len(re.findall(r"^# .+\n#   takes .+\n\w+ = ", text, re.MULTILINE)) == len(KEYS)
     assert load(text).settings == load_template(name).settings
-    assert tomllib.loads(text)["format_version"] == 2
+    assert tomllib.loads(text)["format_version"] == 3
 
 
 def test_the_list_names_every_template(capsys):
@@ -168,3 +168,10 @@ def test_a_deeply_dotted_key_is_refused(tmp_path, text):
     (tmp_path / "deep.toml").write_text(text)
     with pytest.raises(InputError, match=r"deep\.toml.*nested"):
         load_template(tmp_path / "deep.toml")
+
+
+@pytest.mark.parametrize(
+    "name", ["default", "preterm", "high-b", "fit-only", "morris-0", "morris-1", "morris-2"]
+)
+def test_only_the_papers_pipelines_expect_no_noise_floor(name):
+    assert load_template(name).settings["fit"]["rician"] != name.startswith("morris")

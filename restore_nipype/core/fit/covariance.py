@@ -3,17 +3,23 @@
 For least squares on the signal S = exp(X p), with independent errors of precision w, the parameters'
 covariance is to first order the inverse of X' diag(w S²) X. Only the points of the final fit enter it. It
 costs about one more step of the fit.
+
+Near the noise floor, S gives way to the rise r of the expected magnitude m with ln S. A magnitude also varies
+less there, by about (1 + r / m) / 2.
 """
 
 import numpy as np
 
 from restore_nipype.core.fit.arithmetic import at, factorise, invert, sum_rows
 from restore_nipype.core.fit.options import METHODS
-from restore_nipype.core.fit.voxel import N_PARAMS, Voxel
+from restore_nipype.core.fit.voxel import MAX_VOLUMES, N_PARAMS, Voxel
+from restore_nipype.core.lanes import WIDTH, doubles, lane, load, store
 from restore_nipype.core.parallel import inlined
 
 _OLS, _GMM = METHODS.index("ols"), METHODS.index("gmm")
 _GMM_VARIANCE = 1.31  # over that of least squares: E[ψ²] / E[ψ']² for ψ = r / (1 + r²) and Gaussian r
+_WIDEST_EXPANSION = 0.25  # variance of ln S; a second-order term says nothing of a wider one
+_LARGEST_CORRECTION = 7.0  # summed over the parameters; more is rounding error in a hopeless voxel
 _VAGUE = 1e-3  # precision of b times a component before any measurement; keeps the inverse finite
 
 
@@ -25,7 +31,8 @@ def write_covariance(voxel: Voxel, covariance: np.ndarray) -> None:
         predicted, precision = voxel.predicted[i], voxel.precision[i]
         # The M-estimator rejects nothing, but a point beyond the threshold hardly counts in it.
         is_ignored = is_gmm & ((voxel.signal[i] - predicted) ** 2 * precision > voxel.threshold**2)
-        weight = precision if is_ols else precision * predicted * predicted
+        rise = voxel.rise[i]
+        weight = precision * (1.0 if is_ols else rise * rise * 2 * predicted / (predicted + rise + 1e-300))
         voxel.curvature[i] = 0.0 if is_ignored else voxel.kept[i] * weight
     sum_rows(voxel.normal, voxel.pairs, voxel.curvature, voxel.n)
     for k in range(N_PARAMS):
@@ -37,6 +44,49 @@ def write_covariance(voxel: Voxel, covariance: np.ndarray) -> None:
             covariance[row, k] = voxel.inverse[row, k] * (_GMM_VARIANCE if is_gmm else 1.0)
     if is_ols:
         _sandwich(voxel, covariance)
+
+
+@inlined
+def remove_bias(voxel: Voxel, covariance: np.ndarray) -> None:
+    """Take the second-order bias of least squares out of ``params``, after `write_covariance`.
+
+    The expected magnitude is convex in ln S, so noise that lowers a value moves the fit further than noise
+    that raises it. That hides a part of the floor's own bias; once the floor is expected, MD would be too
+    high. The correction grows with the error that it corrects, so it also narrows the covariance.
+    """
+    narrowings = totals = doubles(0)
+    for start in range(0, voxel.n, WIDTH):
+        variance = doubles(0)  # of the fitted ln S
+        for row in range(N_PARAMS):
+            inner = doubles(0)
+            for k in range(N_PARAMS):
+                inner += voxel.inverse[row, k] * load(voxel.columns, k * MAX_VOLUMES + start)
+            variance += inner * load(voxel.columns, row * MAX_VOLUMES + start)
+        convexity = 2 - load(voxel.rise, start) / (load(voxel.predicted, start) + 1e-300)
+        curvature, is_weighted = load(voxel.curvature, start), load(voxel.is_weighted, start)
+        slope = curvature * convexity * min(max(variance, 0.0), _WIDEST_EXPANSION) / 2
+        store(voxel.slope, start, slope, WIDTH)
+        narrowings, totals = (
+            narrowings + is_weighted * slope * 2 * convexity,
+            totals + is_weighted * curvature,
+        )
+    narrowing = total = 0.0
+    for k in range(WIDTH):
+        narrowing, total = narrowing + lane(narrowings, k), total + lane(totals, k)
+    sum_rows(voxel.gradient, voxel.rows, voxel.slope, voxel.n)
+    size = 0.0
+    for row in range(N_PARAMS):
+        step = 0.0
+        for k in range(N_PARAMS):
+            step += voxel.inverse[row, k] * voxel.gradient[k]
+        voxel.step[row], size = step, size + abs(step)
+    if size < _LARGEST_CORRECTION and total > 0:
+        for row in range(N_PARAMS):
+            voxel.params[row] += voxel.step[row]
+        share = (total / (total + narrowing)) ** 2
+        for row in range(6):
+            for k in range(6):
+                covariance[row, k] *= share
 
 
 @inlined

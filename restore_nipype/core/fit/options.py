@@ -12,6 +12,7 @@ from restore_nipype.core.errors import InputError
 METHODS = ("ols", "wls", "nlls", "gmm", "restore", "irestore")
 REJECTING_METHODS = ("restore", "irestore")
 SCALES = ("sigma", "mad")
+JUDGES = ("homor", "tensor")
 AUTO = "auto"
 
 THRESHOLD = 3.0  # sigmas; the papers' confidence interval
@@ -60,9 +61,11 @@ class FitOptions:
     max_b: float | str = AUTO
     max_chi2: float = 0.0
     positive_definite: bool = False
+    rician: bool = True
+    high_b_outliers: str = "homor"
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", METHODS), ("scale", SCALES)):
+        for name, choices in (("method", METHODS), ("scale", SCALES), ("high_b_outliers", JUDGES)):
             if getattr(self, name) not in choices:
                 raise InputError(f"There is no {name} {getattr(self, name)!r}. Choose {', '.join(choices)}.")
         check_threshold(self.threshold)
@@ -74,8 +77,14 @@ class FitOptions:
                 wanted = f"a number of at least {lowest}" if lowest else "a positive number"
                 wanted = f"{AUTO}, {wanted}" if name == "max_b" else wanted
                 raise InputError(f"{name} is {value!r}. Give {wanted}, or 0 to turn it off.")
-        if not isinstance(self.positive_definite, bool | np.bool_):
-            raise InputError(f"positive_definite is {self.positive_definite!r}. Give True or False.")
+        for name in ("positive_definite", "rician"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} is {getattr(self, name)!r}. Give True or False.")
+
+    @property
+    def has_floor(self) -> bool:
+        """The log-linear fits are there for comparison with other tools, and stay as those have them."""
+        return bool(self.rician) and self.method not in ("ols", "wls")
 
     def for_refit(self, highest_b: float) -> "FitOptions":
         """Return the options of a further fit to the same shells, once the outliers have no weight."""

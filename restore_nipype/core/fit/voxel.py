@@ -5,6 +5,7 @@ call, and the compiler would have to assume that they overlap.
 """
 
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,17 +31,21 @@ _VOXEL = np.dtype(
         # The scheme
         ("rows", "f8", (MAX_VOLUMES, N_PARAMS + 1)),  # ln S = rows @ params; padded
         ("pairs", "f8", (MAX_VOLUMES, N_PAIRS)),  # lower triangle of each row's outer product
+        ("columns", "f8", (N_PARAMS, MAX_VOLUMES)),  # of rows, for loops along the volumes
         ("alignment", "f8", (MAX_VOLUMES, len(_CLASSIC_DIRECTIONS))),
         ("is_weighted", "f8", _EACH),
+        ("is_judged", "f8", _EACH),  # 0 where HOMOR has judged, and the model is not to
         # The measurements, scaled so that the largest is 1
         ("signal", "f8", _EACH),
         ("precision", "f8", _EACH),  # 1 / variance
+        ("sharpness", "f8", _EACH),  # of the noise floor, as `add_floor` takes it
         ("measured", "f8", _EACH),  # 0 for an imputed or a missing value
         ("kept", "f8", _EACH),  # 1 while in the fit
         ("limit", "f8", _EACH),  # of a residual's size, in sigmas
         # The fit
         ("weight", "f8", _EACH),
-        ("predicted", "f8", _EACH),
+        ("predicted", "f8", _EACH),  # with the floor
+        ("rise", "f8", _EACH),  # of that, with the log of the signal
         ("curvature", "f8", _EACH),
         ("slope", "f8", _EACH),
         ("scratch", "f8", _EACH),
@@ -61,6 +66,7 @@ _VOXEL = np.dtype(
         ("full_norm", "f8"),  # largest eigenvalue of the six columns' normal matrix
         ("method", "i8"),
         ("use_mad", "i8"),
+        ("has_floor", "i8"),
         ("threshold", "f8"),
         ("b0_kappa", "f8"),
         ("typical_b0", "f8"),
@@ -77,20 +83,31 @@ class VoxelRecords:
     Kernels give tensors times ``b_unit``, the highest b-value.
     """
 
-    def __init__(self, gradients: Gradients, options: FitOptions, typical_b0: float) -> None:
+    def __init__(
+        self,
+        gradients: Gradients,
+        options: FitOptions,
+        typical_b0: float,
+        homor_shells: Sequence[tuple[np.ndarray, np.ndarray]] = (),
+    ) -> None:
         self._local = threading.local()
-        self.options = options
+        self.options, self.homor_shells = options, homor_shells
         self.b_unit = gradients.bvals.max()
         self.lowest_weighted_b = gradients.bvals[~gradients.is_b0].min()
         n = len(gradients)
         rows = gradients.design()
         first, second = np.tril_indices(N_PARAMS)
         singular = np.linalg.svd(rows[:, :6], compute_uv=False)
+        is_judged = np.ones(n)
+        for shell, _ in homor_shells:
+            is_judged[shell] = 0
         self._tables = {
             "rows": rows,
+            "columns": rows.T,
             "pairs": rows[:, first] * rows[:, second],
             "alignment": np.abs(gradients.bvecs @ _CLASSIC_DIRECTIONS.T) * ~gradients.is_b0[:, None],
             "is_weighted": ~gradients.is_b0,
+            "is_judged": is_judged,
         }
         self._constants = {
             "n": n,
@@ -99,6 +116,7 @@ class VoxelRecords:
             "full_norm": singular[0] ** 2,
             "method": METHODS.index(options.method),
             "use_mad": options.scale == "mad",
+            "has_floor": options.has_floor,
             "threshold": options.threshold,
             "b0_kappa": options.b0_kappa,
             "typical_b0": typical_b0,
