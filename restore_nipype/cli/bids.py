@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections import Counter
 from contextlib import nullcontext
+from functools import partial
 
 from restore_nipype.cli.common import execution_from, process, show_summary, study_log, template_from
 from restore_nipype.cli.display import Display
@@ -47,10 +48,11 @@ def _participant(
     template, review = template_from(options), review_for(dataset, options.review, display)
     plan = plan_participants(query, dataset, template.settings, review, display)
     display.n_scans, outcomes = len(plan.jobs) + len(plan.refused), list(plan.refused)
+    dataset.describe(query.root)
+    display.on_end = partial(plan.keep_failure, review=review)
     for outcome in outcomes:
         display.scan_ended(outcome)
     if plan.jobs:
-        dataset.describe(query.root)
         if options.review:
             with dataset.locked(display.waiting):
                 dataset.adopt(review)

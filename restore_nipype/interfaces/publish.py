@@ -42,6 +42,7 @@ from restore_nipype.io.results.result_set import ResultSet, check_prefix
 from restore_nipype.io.results.sidecars import ScanFacts, products_of, sidecars_for
 from restore_nipype.io.results.w3c_prov import write_w3c_prov
 from restore_nipype.io.text import write_json
+from restore_nipype.report.wording import warnings_of
 
 _TABLES, _TABLES_OF_FIT = ("bval_file", "bvec_file"), ("confounds_file", "slices_file")
 
@@ -121,7 +122,7 @@ class Publish(SimpleInterface):
         check_prefix(prefix := given.get("prefix", default_prefix(*series)))
         folder = only_item("output_dir", given.get("output_dir")) or runtime.cwd
         results, unrecorded = ResultSet(Path(folder), prefix), self._unrecorded(records, sources)
-        recorded = [text for record in records for text in record.warnings]
+        recorded = list(warnings_of(records))
         for text in (found := [*unrecorded, *series_warnings(self.inputs)]):
             if text not in recorded:
                 warn(text, "input")

@@ -31,6 +31,7 @@ from restore_nipype.io.results.lineage import unrecorded_steps
 from restore_nipype.io.results.motion_tables import CONFOUND_COLUMNS, LATER_COLUMNS, SLICE_COLUMNS
 from restore_nipype.io.results.records import StageRecord, read_record
 from restore_nipype.io.tables import read_table
+from restore_nipype.report.advice import with_volumes
 from restore_nipype.report.assessment import assess
 from restore_nipype.report.dark_slices import Slicer
 from restore_nipype.report.inputs import ReportInputs, Table
@@ -98,7 +99,7 @@ class QualityReport(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 5
+    _algorithm_version = 6
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -121,7 +122,7 @@ class QualityReport(Stage):
             warn(reason["text"])
         for remark in assessment.remarks:
             warn(remark, "protocol")
-        quality = quality.with_reasons(self._other_reasons(inputs))
+        quality = with_volumes(quality, inputs, assessment).with_reasons(self._other_reasons(inputs))
         change = assessment.metrics["gain_change"]
         was_fitted = inputs.facts(IntensityFacts) == IntensityFacts(True)
         if inputs.metrics["gain_change"].level(change) != "good" and not was_fitted:

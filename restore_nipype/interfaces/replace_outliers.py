@@ -69,7 +69,7 @@ class ReplaceOutliers(MotionStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 7
+    _algorithm_version = 8
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -106,7 +106,9 @@ class ReplaceOutliers(MotionStage):
         _warn_of_baseline(findings, work)
         return {
             "slice_axis": AXES[work.protocol.slice_axis],
-            "outlier_slices": int((findings.dropped & (findings.brain_voxels > 0)).sum()),
+            "outlier_slices": int(
+                (findings.dropped & (findings.brain_voxels > 0))[~findings.dropped.all(1)].sum()
+            ),
             "judged_slices": int((findings.brain_voxels > 0).sum()),
             "dropped_volumes": np.flatnonzero(findings.dropped.all(1)).tolist(),
             "notes": work.protocol.notes,

@@ -98,8 +98,8 @@ class RestoreFit(Stage):
         if settings["method"] in ("restore", "irestore"):
             text += f", at a threshold of {settings['threshold']:g} standard deviations of the noise"
             constraints = {
-                "b0_kappa": "a wider tolerance at b=0 (Chang, Walker and Pierpaoli)",
-                "max_condition_ratio": "a limit on the condition number (Chang, Walker and Pierpaoli)",
+                "b0_kappa": "a wider tolerance at b=0 (Chang, Walker and Pierpaoli, 2012)",
+                "max_condition_ratio": "a limit on the condition number (Chang, Walker and Pierpaoli, 2012)",
                 "min_balance": "a check of directional balance",
             }
             if used := [words for name, words in constraints.items() if settings[name]]:

@@ -60,10 +60,10 @@ def assess(inputs: ReportInputs, n_threads: int = 1) -> Assessment:
         lost |= inputs.lost
     by_slice = np.maximum([brain.means(row) for row in lost], dark)
     # The slices table counts the same losses where they were acquired, so the two must not be added up.
-    acquired = inputs.by_slice("outlier_share")
+    acquired = np.maximum(inputs.by_slice("outlier_share"), inputs.by_slice("outlier") * ~weighted[:, None])
     by_volume = np.maximum(by_slice @ areas, acquired @ areas) / areas.sum()
     by_slice = np.where(areas > 0, np.maximum(by_slice, acquired), np.nan)
-    rejected = inputs.by_slice("outlier") > 0
+    rejected = (inputs.by_slice("outlier") > 0) & ~inputs.dropped[:, None]
     kept = np.zeros(mask.shape, np.float32)
     kept.T[mask.T] = (~lost[weighted & inputs.fitted]).sum(axis=0)
     if inputs.kept is not None:
@@ -104,7 +104,7 @@ def assess(inputs: ReportInputs, n_threads: int = 1) -> Assessment:
     }
     metrics |= {name: finding.value for name, finding in findings.items()}
     rounded = dict.fromkeys(METRICS) | {name: _rounded(value) for name, value in metrics.items()}
-    causes = {name: finding.cause for name, finding in findings.items()}
+    causes = {name: inputs.worded(finding.cause) for name, finding in findings.items()}
     return Assessment(rounded, by_slice, by_volume, rejected, dark, areas, kept, nmsr, causes)
 
 

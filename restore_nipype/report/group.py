@@ -1,62 +1,28 @@
 """A study's table and page, from its scans' qc.json files."""
 
-import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median_high
-from typing import Any, NamedTuple
-from urllib.parse import quote
+from typing import Any, get_args
 
 import numpy as np
 
-from restore_nipype.io.reading.review import Review
+from restore_nipype.io.reading.review import Review, Status
+from restore_nipype.io.results.space_tables import UNREGISTERED
 from restore_nipype.io.tables import write_table
 from restore_nipype.report import charts
 from restore_nipype.report.group_contrasts import ContrastScan, contrasts
+from restore_nipype.report.group_rows import RANKS, GroupScan, Row
 from restore_nipype.report.markup import write_html
 from restore_nipype.report.methods import MethodsText
 from restore_nipype.report.metric import Metric
-from restore_nipype.report.qc import Quality, read_qc
-from restore_nipype.report.summary import read_summary
 from restore_nipype.report.verdict import LEVELS, METRICS
 
 _FEWEST_SCANS = 5  # to say what is usual
 _UNUSUAL = 3.5  # robust standard deviations from the median
 _SD_PER_MAD = 1.4826
-_RANKS = (*LEVELS, "failed")
-_PENDING = "These results were not made with the review's volumes and mask. Run the participant level again."
-_NO_PICTURES = "Its page is missing, or another release drew it, so there are no pictures."
 _MOST_STACKED = 12  # dots of one kind in a column of a distribution
-
-
-class GroupScan(NamedTuple):
-    """``is_pending`` if its results do not follow the review yet. ``quality`` spares reading it again."""
-
-    name: str
-    qc_file: Path
-    report_file: Path
-    is_pending: bool = False
-    quality: Quality | None = None
-    note: str = ""  # of a failure at the group level
-
-
-@dataclass
-class _Row:
-    name: str
-    verdict: str
-    reasons: list[str]
-    metrics: Mapping[str, float | None]
-    link: str = ""
-    line: str = "failed"
-    unusual: list[str] = field(default_factory=list)
-    levels: dict[str, str] = field(default_factory=dict)  # by the thresholds that the scan was judged with
-    summary: dict[str, Any] | None = None
-    is_pending: bool = False
-
-    def status(self, review: Review) -> str:
-        return review.of(self.name).status(self.verdict if self.link else None, self.is_pending)
 
 
 def write_group(
@@ -69,14 +35,15 @@ def write_group(
     methods: MethodsText | None = None,
     space: Mapping[str, Any] | None = None,
     folder: Path | None = None,
+    revision: int = 0,
 ) -> None:
     """Write a row for each scan, and for each that ``failed`` with its message.
 
-    Links start at ``folder``, if that is where the page will lie.
+    Links start at ``folder``, if that is where the page will lie. ``revision`` counts the reviews so far.
     """
     review = review or Review()
-    rows = [_read_row(scan, folder or page_file.parent) for scan in scans]
-    rows += [_Row(name, "failed", [cause], dict.fromkeys(METRICS)) for name, cause in (failed or {}).items()]
+    rows = [Row.read(scan, folder or page_file.parent) for scan in scans]
+    rows += [Row.failed(name, cause) for name, cause in (failed or {}).items()]
     rows.sort(key=lambda row: row.name)
     of_scan = {row.name: (covariates or {}).get(row.name, {}) for row in rows}
     columns = {name: np.array([row.metrics[name] for row in rows], float) for name in METRICS}
@@ -84,7 +51,7 @@ def write_group(
         for index in np.flatnonzero(_unusual(values, METRICS[name])):
             rows[index].unusual.append(name)
     write_table(table_file, _table(rows, columns, review, of_scan))
-    known = [name for name, values in columns.items() if np.isfinite(values).any()]
+    medians = {name: np.nanmedian(values) for name, values in columns.items() if np.isfinite(values).any()}
     grouped = [
         ContrastScan(
             of_scan[row.name], row.metrics["fd_mean"], row.status(review) not in ("analysed", "pending")
@@ -95,24 +62,22 @@ def write_group(
         page_file,
         "group.html.j2",
         title="Quality of the study",
-        study=_for_script(sorted(rows, key=_worst_first), known, review, of_scan),
-        ranks=_RANKS,
-        counts=Counter(row.verdict for row in rows),
+        study=_for_script(rows, medians, review, of_scan) | {"revision": revision},
+        ranks=RANKS,
+        verdicts=[*LEVELS, "failed"],
+        statuses=[*get_args(Status), UNREGISTERED],
+        counts=Counter(row.rank for row in rows),
         contrasts=contrasts(grouped),
         methods=methods,
         space=space,
         fewest=_FEWEST_SCANS,
         limit=_UNUSUAL,
-        distributions=[_distribution(name, columns[name], rows) for name in known],
+        distributions=[_distribution(name, columns[name], rows) for name in medians],
     )
 
 
-def _worst_first(row: _Row) -> tuple[float, ...]:
-    return -_RANKS.index(row.verdict), -len(row.unusual), -(row.metrics["lost_share"] or 0)
-
-
 def _table(
-    rows: Sequence[_Row],
+    rows: Sequence[Row],
     metrics: Mapping[str, np.ndarray],
     review: Review,
     covariates: Mapping[str, Mapping[str, str]],
@@ -138,7 +103,10 @@ def _table(
 
 
 def _for_script(
-    rows: Sequence[_Row], known: Sequence[str], review: Review, covariates: Mapping[str, Mapping[str, str]]
+    rows: Sequence[Row],
+    medians: dict[str, float],
+    review: Review,
+    covariates: Mapping[str, Mapping[str, str]],
 ) -> dict[str, Any]:
     tops = [row.summary["fa_top"] for row in rows if row.summary]
     return {
@@ -146,38 +114,13 @@ def _for_script(
         "review": {name: vars(each) for name, each in review.scans.items()},
         "metrics": [
             {"name": name, **{key: getattr(METRICS[name], key) for key in ("label", "meaning", "bad")}}
-            for name in known
+            for name in medians
         ],
         "scans": [
-            {
-                **{key: value for key, value in vars(row).items() if key not in ("metrics", "is_pending")},
-                "values": [row.metrics[name] for name in known],
-                "shown": [METRICS[name].show(row.metrics[name]) for name in known],
-                "covariates": ", ".join(
-                    f"{name}={text}" for name, text in covariates[row.name].items() if text
-                ),
-            }
-            for row in rows
+            row.for_script(medians) | {"covariates": list(covariates[row.name].items())}
+            for row in sorted(rows, key=Row.worst_first)
         ],
     }
-
-
-def _read_row(scan: GroupScan, folder: Path) -> _Row:
-    quality, summary = scan.quality or read_qc(scan.qc_file), read_summary(scan.report_file)
-    link = quote(os.fsencode(os.path.relpath(scan.report_file, folder)))
-    reasons = [_PENDING] * scan.is_pending + [scan.note] * bool(scan.note)
-    reasons += [reason["text"] for reason in quality.reasons]
-    return _Row(
-        scan.name,
-        quality.verdict,
-        reasons if summary else [*reasons, _NO_PICTURES],
-        quality.figures,
-        link,
-        quality.line,
-        levels={reason["figure"]: reason["level"] for reason in reversed(quality.reasons)},
-        summary=summary,
-        is_pending=scan.is_pending,
-    )
 
 
 def _unusual(values: np.ndarray, metric: Metric) -> np.ndarray:
@@ -189,7 +132,7 @@ def _unusual(values: np.ndarray, metric: Metric) -> np.ndarray:
     return worse > max(_UNUSUAL * spread, metric.slack)
 
 
-def _distribution(name: str, values: np.ndarray, rows: list[_Row]) -> charts.Chart:
+def _distribution(name: str, values: np.ndarray, rows: list[Row]) -> charts.Chart:
     """Draw a dot for each scan, stacked where their values are close."""
     metric, known = METRICS[name], np.flatnonzero(np.isfinite(values))
     low = values[known].min()

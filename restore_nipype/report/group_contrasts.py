@@ -1,12 +1,16 @@
 """Whether motion or exclusions differ between a study's groups, which would confound a comparison of them."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean, median
 from typing import NamedTuple
 
-_MOST_GROUPS = 6
+_FEW_VALUES = 6  # are groups, whatever they are
 _IDENTIFIER = "participant_id"
+_NUMBER, _WEEKS_AND_DAYS = re.compile(r"[+-]?\d*[.,]?\d+(e[+-]?\d+)?"), re.compile(r"(\d+) ?[+w] ?([0-6])d?")
+# Headings under which numbers are names.
+_CODES = re.compile(r"site|cent(re|er)|scanner|hospital|cohort|batch|group|(\b|_)(id|code|arm)(\b|_)", re.I)
 
 
 class ContrastScan(NamedTuple):
@@ -27,30 +31,53 @@ class Contrast(NamedTuple):
     left_out_p: float | None
 
 
-def contrasts(scans: Sequence[ContrastScan]) -> list[Contrast]:
-    columns = dict.fromkeys(name for scan in scans for name in scan.covariates if name != _IDENTIFIER)
-    return [each for column in columns for each in _of_column(column, scans)]
+class Contrasts(NamedTuple):
+    compared: list[Contrast]
+    omitted: dict[str, str]  # why, by column
 
 
-def _groups(values: set[str]) -> dict[str, str]:
-    """Return each value's group: itself if there are few, else its side of the middle number."""
-    if len(values) <= _MOST_GROUPS:
-        return {value: value for value in values}
-    try:
-        middle = median(map(float, values))
-    except ValueError:
-        return {}
-    return {value: f"{'above' if float(value) > middle else 'up to'} {middle:g}" for value in values}
+def contrasts(scans: Sequence[ContrastScan]) -> Contrasts:
+    found = Contrasts([], {})
+    columns = (name for scan in scans for name, text in scan.covariates.items() if text)
+    for column in dict.fromkeys(name for name in columns if name != _IDENTIFIER):
+        pairs = {(scan.covariates[_IDENTIFIER], scan.covariates.get(column)) for scan in scans}
+        counts = Counter(value for _, value in pairs if value)
+        group_of = _groups(column, counts)
+        if (n_groups := len(set(group_of.values()))) == 1:
+            found.omitted[column] = "it has one value"
+        elif n_groups > max(_FEW_VALUES, counts.total() / 2) and not _CODES.search(column):
+            found.omitted[column] = "few participants share a value"
+        else:
+            found.compared.extend(_of_column(column, group_of, scans))
+    return found
 
 
-def _of_column(column: str, scans: Sequence[ContrastScan]) -> Iterator[Contrast]:
-    group_of = _groups({scan.covariates.get(column, "") for scan in scans} - {""})
+def _number(text: str) -> float | None:
+    if age := _WEEKS_AND_DAYS.fullmatch(text):
+        return int(age[1]) + int(age[2]) / 7
+    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
+
+
+def _groups(column: str, counts: Counter[str]) -> dict[str, str]:
+    """Return each value's group: for a measure its side of the middle number, and for all else itself."""
+    numbers = {value: number for value in counts if (number := _number(value)) is not None}
+    distinct = sorted(set(numbers.values()))
+    # Codes run from 1 without a gap, and each has several participants.
+    are_codes = distinct == list(range(1, len(distinct) + 1)) and counts.total() >= 3 * len(distinct)
+    if len(distinct) <= _FEW_VALUES or are_codes or _CODES.search(column):
+        return {value: value for value in counts}
+    middle = float(f"{median(distinct):.4g}")
+    sides = {
+        value: f"{'above' if number > middle else 'up to'} {middle:g}" for value, number in numbers.items()
+    }
+    return {value: sides.get(value, value) for value in counts}
+
+
+def _of_column(column: str, group_of: Mapping[str, str], scans: Sequence[ContrastScan]) -> Iterator[Contrast]:
     members: dict[str, dict[str, list[ContrastScan]]] = defaultdict(lambda: defaultdict(list))
     for scan in scans:
         if group := group_of.get(scan.covariates.get(column, "")):
             members[group][scan.covariates[_IDENTIFIER]].append(scan)
-    if len(members) < 2:
-        return
     from scipy.stats import fisher_exact, mannwhitneyu  # slow to import, and many studies have no groups
 
     motion, left_out = {}, {}
@@ -59,7 +86,7 @@ def _of_column(column: str, scans: Sequence[ContrastScan]) -> Iterator[Contrast]
         motion[group] = [fmean(values) for values in known if values]
         left_out[group] = [any(scan.is_left_out for scan in own) for own in people.values()]
     are_apart = sum(map(len, members.values())) == len(set().union(*members.values()))
-    for group in sorted(members):
+    for group in sorted(members, key=lambda name: (_number(name) or 0, name)):
         others = [value for name in members if name != group for value in motion[name]]
         rest = [value for name in members if name != group for value in left_out[name]]
         counts = [[sum(each), len(each) - sum(each)] for each in (left_out[group], rest)]

@@ -7,10 +7,11 @@ import numpy as np
 
 from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.io.reading.series import Series
-from restore_nipype.io.results.facts import FitFacts, find_facts
+from restore_nipype.io.results.facts import FitFacts, VolumeFacts, find_facts
 from restore_nipype.io.results.records import StageRecord
 from restore_nipype.report.metric import Metric
 from restore_nipype.report.verdict import METRICS
+from restore_nipype.report.wording import as_acquired, warnings_of, with_directions
 
 Table = dict[str, np.ndarray]
 _Kind = TypeVar("_Kind")
@@ -49,8 +50,19 @@ class ReportInputs:
     @property
     def warnings(self) -> dict[str, str]:
         """The kind of each warning, by its text."""
-        pairs = (zip(record.warnings, record.warning_kinds, strict=True) for record in self.records)
-        return {text: kind for pair in pairs for text, kind in pair} | self.own_warnings
+        return warnings_of(self.records) | self.own_warnings
+
+    @property
+    def acquired(self) -> np.ndarray:
+        """(V,): each volume's number in the acquired series, which is the one that a review takes."""
+        facts, count = self.facts(VolumeFacts), len(self.series.gradients)
+        is_known = facts and len(facts.source_volumes) == count
+        return np.array(facts.source_volumes) if facts and is_known else np.arange(count)
+
+    @property
+    def dropped(self) -> np.ndarray:
+        """(V,): true for the volumes that were beyond repair."""
+        return self.by_volume("dropped") > 0
 
     @property
     def fitted(self) -> np.ndarray:
@@ -62,6 +74,17 @@ class ReportInputs:
     def facts(self, kind: type[_Kind]) -> _Kind | None:
         """Return the findings of a kind in io/results/facts.py, if any stage left them."""
         return find_facts(kind, self.records)
+
+    def worded(self, cause: str) -> str:
+        """Put what a check says of the fitted volumes in the reader's terms."""
+        numbers = self.acquired[self.fitted].tolist()
+        return with_directions(as_acquired(cause, numbers), self.series.grid.affine)
+
+    def by_volume(self, column: str) -> np.ndarray:
+        """Return a column of the confounds, with zeros for what is missing."""
+        if self.confounds is None:
+            return np.zeros(len(self.series.gradients))
+        return np.asarray(np.nan_to_num(self.confounds[column]))
 
     def by_slice(self, column: str) -> np.ndarray:
         """Return a column of the slices table as (volumes, slices), with zeros for what is missing."""

@@ -28,8 +28,7 @@ _REFERENCES = {
     "correction in multi-shell diffusion MRI. NeuroImage 2021;225:117437.",
     "Chang et al., 2005": "Chang LC, Jones DK, Pierpaoli C. RESTORE: robust estimation of tensors by outlier "
     "rejection. Magn Reson Med 2005;53:1088-1095. doi:10.1002/mrm.20426",
-    "Chang, Walker and Pierpaoli": "Chang LC, Walker L, Pierpaoli C. Making the robust tensor estimation "
-    'approach: "RESTORE" more robust. ' + _UNDATED,
+    "Chang, Walker and Pierpaoli": "Chang LC, Walker L, Pierpaoli C. Magn Reson Med 2012;68:1654-1663.",
     "Garyfallidis et al., 2014": "Garyfallidis E, et al. DIPY, a library for the analysis of diffusion MRI "
     "data. Front Neuroinform 2014;8:8. doi:10.3389/fninf.2014.00008",
     "Gavish and Donoho, 2017": "Gavish M, Donoho DL. Optimal shrinkage of singular values. IEEE Trans Inf "

@@ -1,12 +1,14 @@
 """A scan's page: choose what to show, and hand it to the template."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.acquisition.slice_timing import ORDERS, times_from_order
+from restore_nipype.core.errors import KINDS_IN_VERDICT
 from restore_nipype.io.results.facts import (
     AnatomicalFacts,
     DenoiseFacts,
@@ -15,6 +17,7 @@ from restore_nipype.io.results.facts import (
     all_facts,
 )
 from restore_nipype.report import charts
+from restore_nipype.report.advice import next_steps
 from restore_nipype.report.assessment import Assessment
 from restore_nipype.report.head_size import brain_radius, framewise_at
 from restore_nipype.report.inputs import ReportInputs
@@ -23,7 +26,8 @@ from restore_nipype.report.methods import MethodsText
 from restore_nipype.report.pixels import GREY, HEAT, PAPER_TO_BLUE, SIGNED, colourise, data_url
 from restore_nipype.report.planes import Cut, Strip, Viewer
 from restore_nipype.report.qc import Quality
-from restore_nipype.report.volumes import acquired_numbers, every_volume, fa_top, summary
+from restore_nipype.report.volumes import describe, every_volume, fa_top, summary
+from restore_nipype.report.wording import with_directions
 
 _WORST_VOLUMES = 3
 _LIKE_TISSUE = 0.35  # of its usual signal; fluid and bone differ from that by more, in a T1w as in a T2w
@@ -38,7 +42,7 @@ _ERROR_BARS = {  # each with the top of its colour bar
     "ad_sd": ("SD of AD (mm²/s)", 4e-4),
     "rd_sd": ("SD of RD (mm²/s)", 2e-4),
 }
-_REPLACED, _DARK, _NO_BRAIN = (200, 30, 45), (235, 140, 0), (255, 255, 255)
+_REPLACED, _DARK, _LEFT_OUT, _NO_BRAIN = (200, 30, 45), (235, 140, 0), (110, 118, 130), (255, 255, 255)
 
 
 def write_page(
@@ -53,31 +57,34 @@ def write_page(
     series = inputs.series
     viewer = Viewer(series.grid, inputs.mask)
     groups = [np.flatnonzero(series.gradients.is_b0), *series.gradients.shells()]
-    missing = assessment.areas * (1 - inputs.by_slice("gain"))
+    has_reason = any(reason["figure"] == "warnings" for reason in quality.reasons)
+    counted = [text for text, kind in inputs.warnings.items() if has_reason and kind in KINDS_IN_VERDICT]
     worst = _worst_volumes(inputs, assessment)
     return write_html(
         path,
         "scan.html.j2",
         title=title,
         quality=quality,
+        next_steps=next_steps(quality.reasons),
+        plain=partial(with_directions, affine=series.grid.affine),
         template=inputs.template,
         slice_order=_slice_order(inputs),
         own_effects=all_facts(OwnStageEffect, inputs.records),
         shape=series.grid.shape,
         voxel_sizes=[f"{size:.3g}" for size in series.grid.voxel_sizes],
         shells=[(len(volumes), round(series.gradients.bvals[volumes].mean())) for volumes in groups],
-        replaced=_worst_first(assessment.rejected_slices, missing),
-        dark=_worst_first(assessment.dark_slices, missing),
+        replaced=_by_volume(assessment.rejected_slices, inputs),
+        dark=_by_volume(assessment.dark_slices, inputs),
+        dropped=inputs.acquired[inputs.dropped].tolist(),
         maps=_tensor_maps(viewer, inputs),
         error_bars=_error_bar_maps(viewer, inputs),
         mask=_mask_outline(viewer, inputs),
         worst=[_before_and_after(viewer, inputs, assessment, v) for v in worst],
         summary=summary(viewer, inputs, assessment, worst[0]),
         stepper=every_volume(viewer, inputs, assessment),
-        acquired=acquired_numbers(inputs),
+        left_out=sorted(set(range(inputs.acquired[-1])) - set(inputs.acquired.tolist())),
         remarks=assessment.remarks,
         field=inputs.facts(FieldFacts),
-        is_undistorted=inputs.fieldmap is not None,
         field_strips=_field_strips(viewer, inputs),
         anatomy=inputs.facts(AnatomicalFacts),
         anatomy_strips=_anatomy_strips(viewer, inputs),
@@ -88,10 +95,11 @@ def write_page(
         own_fd=np.nanmean(framewise_at(inputs.confounds, radius)) if inputs.confounds else None,
         METRICS=inputs.metrics,
         intensity=_intensity_charts(inputs),
-        carpet=_carpet(assessment),
+        carpet=_carpet(inputs, assessment),
         fit_maps=_fit_maps(viewer, inputs, assessment),
-        fit_charts=_fit_charts(assessment),
-        warnings=inputs.warnings,
+        fit_charts=_fit_charts(inputs, assessment),
+        counted_warnings=counted,
+        warnings=[text for text in inputs.warnings if text not in counted],
         records=inputs.records,
         methods=methods,
     )
@@ -115,8 +123,9 @@ def _order_in_words(times: np.ndarray) -> str:
     return f"{''.join(f'{name} ' for name in names[:1])}({', '.join(groups)}, …)"
 
 
-def _worst_first(slices: np.ndarray, missing: np.ndarray) -> list[list[int]]:
-    return sorted(np.argwhere(slices).tolist(), key=lambda pair: -missing[tuple(pair)])
+def _by_volume(slices: np.ndarray, inputs: ReportInputs) -> dict[int, list[int]]:
+    numbered = zip(inputs.acquired.tolist(), slices, strict=True)
+    return {number: np.flatnonzero(own).tolist() for number, own in numbered if own.any()}
 
 
 def _tensor_maps(viewer: Viewer, inputs: ReportInputs) -> list[Strip]:
@@ -153,9 +162,8 @@ def _mask_outline(viewer: Viewer, inputs: ReportInputs) -> Strip:
 def _worst_volumes(inputs: ReportInputs, assessment: Assessment) -> list[int]:
     bad_slices = (assessment.rejected_slices | assessment.dark_slices).any(axis=1)
     badness = assessment.lost_by_volume / _BAD_SHARE + bad_slices
-    if inputs.confounds is not None:
-        badness += np.nan_to_num(inputs.confounds["within_volume_displacement"]) / _BAD_WITHIN
-        badness += np.nan_to_num(inputs.confounds["framewise_displacement"]) / _BAD_STEP
+    badness += inputs.by_volume("within_volume_displacement") / _BAD_WITHIN
+    badness += inputs.by_volume("framewise_displacement") / _BAD_STEP
     return np.argsort(-badness, kind="stable")[:_WORST_VOLUMES].tolist()
 
 
@@ -177,18 +185,19 @@ def _before_and_after(
     ]
     if inputs.raw is None:
         strips = [strip("As fitted", after, dark)]
-    b = round(inputs.series.gradients.bvals[volume])
-    return {"volume": volume, "b": b, "lost": assessment.lost_by_volume[volume], "strips": strips}
+    name, fate = describe(inputs, assessment, volume)
+    return {"name": name, "fate": fate, "strips": strips[:1] if inputs.dropped[volume] else strips}
 
 
 def _motion_charts(inputs: ReportInputs) -> list[charts.Chart]:
     confounds, slices = inputs.confounds, inputs.slices
     if confounds is None:
         return []
-    volumes = np.arange(len(inputs.series.gradients))
+    volumes = inputs.acquired
     poses, times = confounds, volumes.astype(float)
     if slices is not None and len(slices["volume"]) <= _MOST_POSES and np.isfinite(slices["time_rank"]).all():
-        times = slices["volume"] + (slices["time_rank"] + 0.5) / (slices["time_rank"].max() + 1) - 0.5
+        within = (slices["time_rank"] + 0.5) / (slices["time_rank"].max() + 1) - 0.5
+        times = volumes[slices["volume"].astype(int)] + within
         order = np.argsort(times, kind="stable")
         poses, times = {name: column[order] for name, column in slices.items()}, times[order]
     translations = {axis: poses[f"trans_{axis}"] for axis in "xyz"}
@@ -209,7 +218,7 @@ def _intensity_charts(inputs: ReportInputs) -> list[charts.Chart]:
     confounds = inputs.confounds
     if confounds is None or "gain" not in confounds:
         return []
-    volumes = np.arange(len(confounds["gain"]))
+    volumes = inputs.acquired
     changes = {
         "receive field": 100 * confounds["receive_change"],
         "spin history": 100 * confounds["spin_history_change"],
@@ -299,14 +308,17 @@ def _denoise_strips(viewer: Viewer, inputs: ReportInputs) -> list[Strip]:
     ]
 
 
-def _carpet(assessment: Assessment) -> charts.Chart:
-    pixels = colourise(assessment.lost_by_slice, 1, PAPER_TO_BLUE)
-    pixels[np.isnan(assessment.lost_by_slice)] = _NO_BRAIN
-    pixels[assessment.dark_slices] = _DARK
-    pixels[assessment.rejected_slices] = _REPLACED
+def _carpet(inputs: ReportInputs, assessment: Assessment) -> charts.Chart:
+    kept = colourise(assessment.lost_by_slice, 1, PAPER_TO_BLUE)
+    kept[np.isnan(assessment.lost_by_slice)] = _NO_BRAIN
+    kept[assessment.dark_slices] = _DARK
+    kept[assessment.rejected_slices] = _REPLACED
+    pixels = np.full((inputs.acquired[-1] + 1, *kept.shape[1:]), _LEFT_OUT, np.uint8)
+    pixels[inputs.acquired[~inputs.dropped]] = kept[~inputs.dropped]
     x = charts.Axis(-0.5, len(pixels) - 0.5, charts.WIDTH, whole=True)
     y = charts.Axis(-0.5, pixels.shape[1] - 0.5, 230, whole=True)
     bad = np.argwhere(assessment.rejected_slices | assessment.dark_slices)
+    bad[:, 0] = inputs.acquired[bad[:, 0]]
     rings = [(float(x(v)), float(y(s)), "ring", f"volume {v}, slice {s}") for v, s in bad[: _MOST_RINGED + 1]]
     return charts.Chart(
         "Slice",
@@ -329,9 +341,8 @@ def _fit_maps(viewer: Viewer, inputs: ReportInputs, assessment: Assessment) -> l
     return strips
 
 
-def _fit_charts(assessment: Assessment) -> list[charts.Chart]:
-    volumes = np.arange(len(assessment.lost_by_volume))
+def _fit_charts(inputs: ReportInputs, assessment: Assessment) -> list[charts.Chart]:
     lost = charts.over_volumes(
-        "Measurements lost (%)", volumes, {"lost": 100 * assessment.lost_by_volume}, 10
+        "Measurements lost (%)", inputs.acquired, {"lost": 100 * assessment.lost_by_volume}, 10
     )
     return [lost, charts.log_histograms("Voxels (%)", "NMSR", assessment.nmsr)] if assessment.nmsr else [lost]

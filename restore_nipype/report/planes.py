@@ -13,7 +13,7 @@ from restore_nipype.report.pixels import GREY, colourise, data_url
 
 _MARGIN = 0.1  # of the brain's length, to show the scalp
 _BRIGHTEST_FA = 0.8
-_SIDES = ("PA", "LR", "LR")  # of sagittal, coronal and axial sections
+SIDES = ("PA", "LR", "LR")  # of sagittal, coronal and axial sections
 _NAMES = ("sagittal", "coronal", "axial")
 
 Cut = tuple[int, int]  # an anatomical axis (0 is left to right) and a place along it
@@ -118,7 +118,7 @@ class Viewer:
         step, (width, height) = self.pixel_sizes(cut), self.size(cut)
         outline = "" if outlined is None else _outline(self.section(outlined, cut), step)
         marks = "" if marked is None else _arrows(self.section(marked, cut), step)
-        return Panel(_NAMES[cut[0]], data_url(pixels), width, height, _SIDES[cut[0]], outline, marks)
+        return Panel(_NAMES[cut[0]], data_url(pixels), width, height, SIDES[cut[0]], outline, marks)
 
 
 def _outline(region: np.ndarray, step: np.ndarray) -> str:

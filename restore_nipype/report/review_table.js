@@ -44,6 +44,29 @@ function parseVolumes(text) {
   return [...volumes].sort((a, b) => a - b);
 }
 
+// The letters that two words share, counted as Python's difflib does: their longest run, and so on to each side.
+function lettersShared(a, b) {
+  for (let size = Math.min(a.length, b.length); size > 0; size--) {
+    for (let i = 0; i + size <= a.length; i++) {
+      const j = b.indexOf(a.slice(i, i + size));
+      if (j >= 0) return size + lettersShared(a.slice(0, i), b.slice(0, j)) + lettersShared(a.slice(i + size), b.slice(j + size));
+    }
+  }
+  return 0;
+}
+
+function checkHeadings(header, rows) {
+  for (const key of header.filter(Boolean)) {
+    if (header.indexOf(key) !== header.lastIndexOf(key)) throw Error(`two columns are called ${key}. Keep one.`);
+    const meant = COLUMNS.find((ours) => !header.includes(ours) && 2 * lettersShared(ours, key) / (ours.length + key.length) >= 0.65);
+    if (meant && rows.length && !COLUMNS.includes(key)) throw Error(`is the column ${key} meant to be ${meant}? Call it that, or otherwise.`);
+  }
+  const filled = rows.map((row) => header.filter((key, n) => row[n] && key !== "scan"));
+  if (!header.includes("decision") && filled.some((keys) => keys.length && !keys.includes("exclude_volumes") && !keys.includes("mask"))) {
+    throw Error("it has no column decision, so it would exclude no scan. Add that column, with include, exclude or nothing.");
+  }
+}
+
 function parseTable(bytes) {
   const key = (heading) => heading.replaceAll('"', "").trim().toLowerCase().replace(/[\s_-]+/g, "_");
   const lines = decode(bytes).split(/\r\n|\r|\n/);
@@ -52,6 +75,7 @@ function parseTable(bytes) {
   if (start < 0) throw Error("no line names a column scan. Give a review table, as CSV or tab-separated text.");
   const [headings, ...rows] = splitCells(lines.slice(start).join("\n"), delimiterOf(lines[start]));
   const header = headings.map(key);
+  checkHeadings(header, rows);
   const entries = new Map();
   for (const row of rows) {
     const [name, decided, reason, volumes, mask] = COLUMNS.map((column) => row[header.indexOf(column)] ?? "");
@@ -60,11 +84,7 @@ function parseTable(bytes) {
     if (entries.has(name)) throw Error(`${name} has two rows. Make one of them.`);
     if (row.some((cell, n) => cell && !header[n])) throw Error(`a cell of ${name} stands under no heading.`);
     if (!["include", "exclude", ""].includes(decision)) throw Error(`the decision cannot be "${decided}". Write include, exclude or nothing.`);
-    entries.set(name, { decision, reason, exclude_volumes: parseVolumes(volumes), mask });
-  }
-  const isBlank = (each) => !(each.reason || each.exclude_volumes.length || each.mask);
-  if (rows.length && !header.includes("decision") && [...entries.values()].every(isBlank)) {
-    throw Error("it has no column decision, and no reason, exclude_volumes or mask. Give those columns these names.");
+    entries.set(name, { decision, reason, exclude_volumes: parseVolumes(volumes), mask: mask.replaceAll("\\", "/") });
   }
   return { entries, unread: header.filter((column) => column && !COLUMNS.includes(column)) };
 }

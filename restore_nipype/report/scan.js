@@ -11,7 +11,10 @@ const slider = document.getElementById("volume");
 function showVolume() {
   const { caption, pictures } = volumes[slider.value];
   document.getElementById("volume-caption").textContent = caption;
-  document.querySelectorAll("#volumes image").forEach((image, n) => image.setAttribute("href", pictures[n]));
+  document.querySelectorAll("#volumes image").forEach((image, n) => {
+    image.closest("figure").style.visibility = pictures[n] ? "" : "hidden";
+    if (pictures[n]) image.setAttribute("href", pictures[n]);
+  });
 }
 slider.addEventListener("input", showVolume);
-showVolume();
+addEventListener("pageshow", showVolume); // by then, a browser has put back what it kept of the slider

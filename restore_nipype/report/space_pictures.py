@@ -1,26 +1,33 @@
 """A scan's fit to the template, and the atlas' labels on it, each as one PNG of three sections."""
 
+from collections.abc import Sequence
+from io import BytesIO
+
 import numpy as np
+from PIL import Image as Picture
+from PIL import ImageDraw, ImageFont
 from scipy import ndimage
 
 from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.brain import Brain
 from restore_nipype.core.spatial.grid import Image
-from restore_nipype.report.pixels import colourise, png
-from restore_nipype.report.planes import Cut, Viewer
+from restore_nipype.report.planes import SIDES, Cut, Viewer
 
-_SIDE = 168  # pixels
+SIDE = 400  # pixels of one section
 _GREYS = 32  # more would only make the file larger
 _FLUID = 1.35  # times the median MD
-_RED = (255, 66, 66)
+_FEWEST_PIXELS = 150  # of a region that is numbered; a number would hide a smaller one
+# A prime number of them, so that labels a round number apart differ too. The first is the outline's red.
 _COLOURS = np.frombuffer(
-    bytes.fromhex("ff5555 4da6ff ffd23f 52e08a d98cff ff9a3c 4de8e8 ff8fc7 b5e61d"), np.uint8
+    bytes.fromhex("ff4242 4da6ff ffd23f 52e08a d98cff ff9a3c 4de8e8 ff8fc7 b5e61d 8f7bff c8a27a"), np.uint8
 ).reshape(-1, 3)
+_PALETTE = np.vstack([np.linspace([0] * 3, [255] * 3, _GREYS).round(), _COLOURS]).astype(np.uint8)
+_BLACK, _WHITE, _RED = 0, _GREYS - 1, _GREYS  # places in the palette
 
 
 def label_colours(labels: np.ndarray) -> np.ndarray:
-    """Return (..., 3) bytes, which differ between labels that follow one another."""
-    return _COLOURS[np.searchsorted(np.unique(labels), labels) % len(_COLOURS)] * (labels > 0)[..., None]
+    """Return (..., 3) bytes. A label has one colour in every picture, and in the key."""
+    return np.asarray(_COLOURS[labels % len(_COLOURS)] * (labels > 0)[..., None])
 
 
 def fit_picture(template: Brain, tensor: np.ndarray) -> bytes:
@@ -29,23 +36,31 @@ def fit_picture(template: Brain, tensor: np.ndarray) -> bytes:
     limit = _FLUID * np.median(md[template.mask])
     wetness, tiles = np.where(template.mask, md, 2 * limit), []
     for cut in viewer.three_planes():
-        pixels = _grey(_enlarged(viewer, own, cut, 1), 2.2 * np.median(own[own > 0]) if own.any() else 1)
+        pixels = _grey(_enlarged(viewer, own, cut, 0), 2.2 * np.median(own[own > 0]) if own.any() else 1)
         pixels[_edges(_enlarged(viewer, wetness, cut, 1) < limit)] = _RED
-        tiles.append(_centred(pixels))
-    return png(np.hstack(tiles))
+        tiles.append(_tile(pixels, cut))
+    return _png(tiles)
 
 
 def labels_picture(tensor: np.ndarray, labels: Image) -> bytes:
-    """Draw the outlines of labels on the FA of (i, j, k, 6) tensors on their grid."""
+    """Draw the outlines and numbers of labels on the FA of (i, j, k, 6) tensors on their grid."""
     mask, fa, tiles = np.asarray(tensor.any(3)), TensorMaps(tensor).fa, []
-    viewer = Viewer(labels.grid, mask)
+    viewer, font = Viewer(labels.grid, mask), ImageFont.load_default(13)
     for cut in viewer.three_planes():
-        pixels = _grey(_enlarged(viewer, fa, cut, 1), np.quantile(fa[mask], 0.995))
+        pixels = _grey(_enlarged(viewer, fa, cut, 0), np.quantile(fa[mask], 0.995))
         regions = _enlarged(viewer, labels.data, cut, 0)
         edges = _edges(regions)
-        pixels[edges] = label_colours(ndimage.maximum_filter(regions, 3))[edges]
-        tiles.append(_centred(pixels))
-    return png(np.hstack(tiles))
+        pixels[edges] = _GREYS + regions[edges] % len(_COLOURS)
+        tile, depth = _tile(pixels, cut), ndimage.distance_transform_edt(~edges & (regions > 0))
+        for label, count in zip(*np.unique(regions, return_counts=True), strict=True):
+            if label and count >= _FEWEST_PIXELS:
+                middle = np.unravel_index(np.argmax((depth + 1) * (regions == label)), regions.shape)
+                ink = _GREYS + int(label) % len(_COLOURS)
+                ImageDraw.Draw(tile).text(
+                    middle[::-1], str(label), ink, font, "mm", stroke_width=2, stroke_fill=_BLACK
+                )
+        tiles.append(tile)
+    return _png(tiles)
 
 
 def _md(tensor: np.ndarray) -> np.ndarray:
@@ -53,21 +68,35 @@ def _md(tensor: np.ndarray) -> np.ndarray:
 
 
 def _enlarged(viewer: Viewer, image: np.ndarray, cut: Cut, order: int) -> np.ndarray:
+    """Return a section in the middle of a square. Beyond it, a smooth map counts as fluid."""
     section = viewer.section(image, cut)
-    shape = np.clip(np.floor(viewer.pixel_sizes(cut)[::-1] * section.shape * _SIDE / 100), 1, _SIDE)
-    return np.asarray(
-        ndimage.zoom(section, shape / section.shape, order=order, mode="nearest", grid_mode=True)
-    )
+    shape = np.clip(np.floor(viewer.pixel_sizes(cut)[::-1] * section.shape * SIDE / 100), 1, SIDE)
+    large = ndimage.zoom(section, shape / section.shape, order=order, mode="nearest", grid_mode=True)
+    padding = [((SIDE - size) // 2, (SIDE - size + 1) // 2) for size in large.shape]
+    return np.pad(large, padding, constant_values=np.inf if order else 0)
 
 
 def _grey(values: np.ndarray, top: float) -> np.ndarray:
-    return colourise(np.round(values / max(top, 1e-30) * _GREYS), _GREYS)
+    return np.round(np.nan_to_num(values / max(top, 1e-30)).clip(0, 1) * _WHITE).astype(np.uint8)
 
 
 def _edges(regions: np.ndarray) -> np.ndarray:
-    return np.asarray((regions != np.roll(regions, 1, 0)) | (regions != np.roll(regions, 1, 1)))
+    """Return each region's own outermost pixels, so that both of two neighbours keep their outline."""
+    return np.asarray(
+        (ndimage.maximum_filter(regions, 3) != ndimage.minimum_filter(regions, 3)) & (regions > 0)
+    )
 
 
-def _centred(pixels: np.ndarray) -> np.ndarray:
-    spare = [_SIDE - size for size in pixels.shape[:2]]
-    return np.pad(pixels, [*((each // 2, each - each // 2) for each in spare), (0, 0)])
+def _tile(pixels: np.ndarray, cut: Cut) -> Picture.Image:
+    tile = Picture.fromarray(pixels)
+    tile.putpalette(_PALETTE.tobytes())
+    for letter, x in zip(SIDES[cut[0]], (16, SIDE - 16), strict=True):
+        ImageDraw.Draw(tile).text((x, 18), letter, _WHITE, ImageFont.load_default(20), "mm")
+    return tile
+
+
+def _png(tiles: Sequence[Picture.Image]) -> bytes:
+    whole = Picture.fromarray(np.hstack([np.asarray(tile) for tile in tiles]))
+    whole.putpalette(_PALETTE.tobytes())
+    whole.save(stream := BytesIO(), "PNG")
+    return stream.getvalue()

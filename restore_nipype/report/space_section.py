@@ -2,25 +2,32 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
+from PIL import Image as Picture
 
+from restore_nipype.core.errors import InputError
 from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.template import SPACE
+from restore_nipype.core.spatial.grid import SCAN_SPACE
 from restore_nipype.io.reading.atlas import read_labels
 from restore_nipype.io.reading.brains import read_brain
 from restore_nipype.io.reading.images import read_image
-from restore_nipype.io.results.common_space import FA_VARIATION, LABELS, MEAN_ORP, SCAN_SETS, FileSet
+from restore_nipype.io.reading.sheets import read_sheet
+from restore_nipype.io.reading.tensors import read_tensor
+from restore_nipype.io.results.common_space import FA_VARIATION, LABELS, MEAN_ORP, NAMES, SCAN_SETS, FileSet
 from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.space_tables import UNREGISTERED
 from restore_nipype.io.results.store import Place
 from restore_nipype.report.methods import counted
 from restore_nipype.report.pixels import GREY, HEAT, colourise, data_url
 from restore_nipype.report.planes import Strip, Viewer
-from restore_nipype.report.space_pictures import label_colours
+from restore_nipype.report.space_pictures import SIDE, label_colours, labels_picture
 
 _MOST_SHOWN = 60  # scans whose pictures are in the page; those of the rest are links
 
@@ -50,6 +57,7 @@ def space_section(dataset: Path, findings: Findings) -> dict[str, Any]:
         "strips": _strips(template, atlas is not None),
         "members": len(built.recipe["scans"]),
         "atlas": atlas and atlas.findings,
+        "key": _key(template) if atlas else [],
         "scans": scans,
         "left_out": {
             place.prefix: each["reason"] for place, each in findings.items() if each["status"] == "left out"
@@ -76,9 +84,29 @@ def space_sentences(dataset: Path, findings: Findings) -> list[str]:
 def _pictures(place: Place, dataset: Path, is_shown: bool) -> dict[str, str]:
     paths = {name: path for name in SCAN_SETS if (path := place.path(f"{name}.png")).exists()}
     return {
-        name: data_url(path.read_bytes()) if is_shown else quote(os.fsencode(path.relative_to(dataset)))
+        name: data_url(_picture(place, path)) if is_shown else quote(os.fsencode(path.relative_to(dataset)))
         for name, path in paths.items()
     }
+
+
+def _picture(place: Place, path: Path) -> bytes:
+    """Labels that 0.3 drew are small, and their colours follow no key, so the page draws them anew."""
+    stored = path.read_bytes()
+    with suppress(InputError, OSError):
+        if path == place.path("regions.png") and Picture.open(BytesIO(stored)).height < SIDE:
+            return labels_picture(
+                read_tensor(place.map("tensor"))[0], read_labels(place.path(LABELS), SCAN_SPACE)
+            )
+    return stored
+
+
+def _key(template: Place) -> list[tuple[int, str, str]]:
+    """Return each label's number, name and colour."""
+    return [
+        (index, row.cells["name"], "#" + label_colours(np.array([index])).tobytes().hex())
+        for row in read_sheet(template.path(NAMES), "index")
+        if (index := int(row.cells["index"]))
+    ]
 
 
 def _strips(place: Place, has_atlas: bool) -> list[Strip]:

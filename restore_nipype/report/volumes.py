@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from restore_nipype.io.results.facts import VolumeFacts
 from restore_nipype.report.assessment import Assessment
 from restore_nipype.report.inputs import ReportInputs
+from restore_nipype.report.methods import counted
 from restore_nipype.report.pixels import data_url
 from restore_nipype.report.planes import Strip, Viewer
 from restore_nipype.report.summary import FORMAT_VERSION
@@ -17,10 +17,17 @@ _MOST_PIXELS = 4e6  # of all volumes together, which keeps them under 5 MB
 _THUMBNAIL = 64  # pixels along a side
 
 
-def acquired_numbers(inputs: ReportInputs) -> list[int]:
-    """Return each volume's number in the acquired series, which is the one that a review gives."""
-    facts, count = inputs.facts(VolumeFacts), len(inputs.series.gradients)
-    return facts.source_volumes if facts and len(facts.source_volumes) == count else list(range(count))
+def describe(inputs: ReportInputs, assessment: Assessment, volume: int) -> tuple[str, str]:
+    """Return a volume's name, and what became of it."""
+    number, b = inputs.acquired[volume], inputs.series.gradients.bvals[volume]
+    name = f"Volume {number}" + f" ({volume} in the outputs)" * bool(number != volume)
+    if inputs.dropped[volume]:
+        return name, f"b={b:.0f}, beyond repair and left out of the fit"
+    parts = [f"b={b:.0f}", f"{assessment.lost_by_volume[volume]:.1%} lost"]
+    for slices, fate in ((assessment.rejected_slices, "replaced"), (assessment.dark_slices, "left dark")):
+        if count := slices[volume].sum():
+            parts.append(f"{counted(count, 'slice')} {fate}")
+    return name, ", ".join(parts)
 
 
 def fa_top(inputs: ReportInputs) -> float:
@@ -40,14 +47,12 @@ def every_volume(viewer: Viewer, inputs: ReportInputs, assessment: Assessment) -
     side = max(math.sqrt(_MOST_PIXELS / len(sections) / len(bvals)), inputs.mask.shape[inputs.slice_axis])
     tops = _tops(viewer, inputs)
     frames = [viewer.panel(np.zeros_like(viewer.section(inputs.mask, cut), np.uint8), cut) for cut in cuts]
-    volumes = [
-        {
-            "caption": f"Volume {volume}{'' if volume == number else f' ({number} as acquired)'}: "
-            f"b={bvals[volume]:.0f}, {assessment.lost_by_volume[volume]:.1%} lost",
-            "pictures": [_picture(each[..., volume], tops[volume], side) for each in sections],
-        }
-        for volume, number in enumerate(acquired_numbers(inputs))
-    ]
+    volumes = []
+    for volume, is_dropped in enumerate(inputs.dropped):
+        # A dropped volume's place holds only its prediction, which would pass for a clean image.
+        shown = sections[: len(cuts)] if is_dropped else sections
+        pictures = [_picture(each[..., volume], tops[volume], side) for each in shown]
+        volumes.append({"caption": ": ".join(describe(inputs, assessment, volume)), "pictures": pictures})
     return {"strips": [Strip(title, frames) for title in series], "volumes": volumes}
 
 
@@ -56,7 +61,7 @@ def summary(viewer: Viewer, inputs: ReportInputs, assessment: Assessment, worst:
     level, across = viewer.three_planes()[0], viewer.across(inputs.slice_axis)[0]
     fa = viewer.section(inputs.maps.fa, level)
     volume = viewer.section((inputs.raw or inputs.series).data[..., worst], across)
-    side, numbers = max(_THUMBNAIL, inputs.mask.shape[inputs.slice_axis]), acquired_numbers(inputs)
+    side, numbers = max(_THUMBNAIL, inputs.mask.shape[inputs.slice_axis]), inputs.acquired.tolist()
     return {
         "format_version": FORMAT_VERSION,
         "fa_top": fa_top(inputs),

@@ -19,9 +19,11 @@ from restore_nipype.io.reading.review import Review, read_review
 from restore_nipype.io.reading.scan_files import scan_files
 from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.facts import FieldFacts, find_facts
+from restore_nipype.io.results.failure import store_failure
 from restore_nipype.io.results.products import PROVENANCE
 from restore_nipype.io.results.provenance import Provenance, Settings, read_provenance
 from restore_nipype.io.results.result_set import ResultSet
+from restore_nipype.io.results.store import Place
 from restore_nipype.io.results.study_record import TABLE, StudyScan, current_review, stored_review
 from restore_nipype.report.methods import listed
 from restore_nipype.workflows.execution import Listener
@@ -75,6 +77,15 @@ class ParticipantPlan:
     jobs: list[ScanJob] = field(default_factory=list)
     refused: list[Outcome] = field(default_factory=list)
     fields: dict[str, FieldLinks] = field(default_factory=dict)
+    places: dict[str, Place] = field(default_factory=dict)
+
+    def keep_failure(self, outcome: Outcome, review: Review) -> None:
+        """Store why a scan failed, for the group level. One whose earlier results still serve has not."""
+        place, message = self.places[outcome.name], outcome.error
+        with suppress(InputError):
+            if message and read_provenance(place.path(PROVENANCE)).follows(review.of(outcome.name)):
+                message = ""
+        store_failure(place, message)
 
     def tell_of_field(self, provenance: Provenance, listener: Listener) -> None:
         if not (fields := self.fields.get(name := provenance.prefix)):
@@ -114,6 +125,7 @@ def plan_participants(
     claims = Counter((group.runs[0].folder, group.prefix) for group in groups)
     for group in groups:
         first, judged, fields = group.runs[0], review.of(group.prefix), None
+        plan.places[group.prefix] = Place(dataset.root / first.folder, group.prefix)
         if corrects_susceptibility(settings):
             subject = first.folder.parts[0]
             fields = plan.fields[group.prefix] = field_links(group.runs, series_of[subject], maps_of[subject])

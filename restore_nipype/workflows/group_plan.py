@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.errors import KINDS_IN_VERDICT, DataWarning, InputError
 from restore_nipype.core.population.selection import Candidate, is_outgrown, spanning
 from restore_nipype.interfaces import ApplyTransforms, RegionTable, RegisterToTemplate
 from restore_nipype.interfaces.common_space.study import Entrant, Study
@@ -24,6 +24,7 @@ from restore_nipype.io.results.common_space import (
     earlier_template,
 )
 from restore_nipype.io.results.derivatives import Derivatives
+from restore_nipype.io.results.failure import stored_failure
 from restore_nipype.io.results.products import PRODUCTS, PROVENANCE
 from restore_nipype.io.results.provenance import Provenance, read_provenance
 from restore_nipype.io.results.store import Place
@@ -32,10 +33,11 @@ from restore_nipype.report.methods import listed
 from restore_nipype.report.qc import read_qc
 from restore_nipype.report.study_methods import study_methods
 from restore_nipype.report.verdict import LEVELS
+from restore_nipype.report.wording import warnings_of
 from restore_nipype.workflows.execution import Listener
 
 MEASURED = ("dwi", "bval", "bvec", "weights", "outliers", "confounds")
-_NOT_RUN = "No results: it failed, or has not been run."
+_NOT_RUN = "It has not been run, or its run was cut short. Run the participant level."
 _QC = PRODUCTS["qc_file"].name
 _LEFT_OUT = {
     "excluded": "excluded on review",
@@ -116,18 +118,21 @@ def _entrant(dataset: Derivatives, scan: StudyScan, review: Review) -> tuple[Ent
     record, quality, failure = None, None, ""
     try:
         if scan.fault or not (digest := digests(place.path(PROVENANCE))):
-            raise InputError(scan.fault or _NOT_RUN)
+            raise InputError(scan.fault or stored_failure(place) or _NOT_RUN)
         quality, record = read_qc(place.path(_QC)), read_provenance(place.path(PROVENANCE))
     except InputError as error:
         digest, quality, failure = "", None, str(error)
-    is_pending = bool(record and not record.follows(judged))
+    if is_pending := bool(record and not record.follows(judged)):
+        failure = stored_failure(place)
     status = judged.status(quality.verdict if quality else None, is_pending)
     causes = {
         "excluded": judged.reason,
         "unusable": quality.reasons[0]["text"] if quality and quality.reasons else "",
     }
     left_out = ": ".join(filter(None, [_LEFT_OUT.get(status), causes.get(status)]))
-    return Entrant(scan, place, digest, status, quality, failure, is_pending, left_out), record
+    kinds = warnings_of(record.stages if record else [])
+    warned = tuple(text for text, kind in kinds.items() if kind in KINDS_IN_VERDICT)
+    return Entrant(scan, place, digest, status, quality, failure, is_pending, left_out, "", warned), record
 
 
 def _plan_space(

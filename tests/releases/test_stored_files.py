@@ -21,7 +21,8 @@ from restore_nipype.io.reading.series import read_series
 from restore_nipype.io.results.provenance import read_provenance
 from restore_nipype.io.results.records import read_record
 from restore_nipype.io.tables import read_table
-from restore_nipype.report.group import GroupScan, write_group
+from restore_nipype.report.group import write_group
+from restore_nipype.report.group_rows import GroupScan
 from restore_nipype.workflows.migration import AS_IN_FORMAT_1, AS_IN_FORMAT_2
 from restore_nipype.workflows.settings import default_settings
 from restore_nipype.workflows.stages import entries_for

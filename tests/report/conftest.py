@@ -13,7 +13,7 @@ from restore_nipype.io.reading.series import read_series
 from restore_nipype.io.results.motion_tables import CONFOUND_COLUMNS, SLICE_COLUMNS
 from restore_nipype.io.simulation import write_simulation
 from restore_nipype.io.tables import write_table
-from restore_nipype.report.group import GroupScan
+from restore_nipype.report.group_rows import GroupScan
 from restore_nipype.report.qc import Quality, read_qc, write_qc
 from restore_nipype.report.verdict import judge
 

@@ -42,12 +42,14 @@ from restore_nipype.io.results.study_record import (
     SpaceChoice,
     StudyRecord,
     StudyScan,
+    review_revision,
     store_choice,
     stored_review,
     write_study_record,
 )
 from restore_nipype.io.text import write_text
-from restore_nipype.report.group import GroupScan, write_group
+from restore_nipype.report.group import write_group
+from restore_nipype.report.group_rows import GroupScan
 from restore_nipype.report.methods import MethodsText, cited_in
 from restore_nipype.report.qc import Quality
 from restore_nipype.report.space_section import space_section, space_sentences
@@ -61,10 +63,11 @@ class Entrant(NamedTuple):
     provenance_sha256: str
     status: Status
     quality: Quality | None = None
-    failure: str = ""  # why it has no quality
+    failure: str = ""  # why it has no quality, or is still pending
     is_pending: bool = False
     left_out: str = ""  # why it is not analysed
     damage: str = ""  # why its files cannot be registered or measured
+    warnings: tuple[str, ...] = ()  # those that count in its verdict
 
 
 @dataclass(frozen=True)
@@ -220,6 +223,9 @@ def _write_files(
             each.is_pending,
             each.quality,
             notes.get(place, ""),
+            each.failure,
+            each.warnings,
+            place.map("bval"),
         )
         for each in study.entrants
         if each.quality and (place := each.place)
@@ -236,6 +242,7 @@ def _write_files(
         methods,
         section,
         dataset.root,
+        review_revision(dataset.root),
     )
 
 

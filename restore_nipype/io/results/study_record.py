@@ -65,6 +65,7 @@ class SpaceChoice:
 @dataclass(frozen=True)
 class _StoredReview(Review):
     root: str = ""
+    revision: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,17 @@ class _StoredChoice:
     root: str = ""
 
 
-def store_review(folder: Path, review: Review) -> None:
-    _REVIEW_FORMAT.write(folder / REVIEW, asdict(review) | {"root": str(folder.absolute())})
+def store_review(folder: Path, review: Review, is_new: bool = True) -> None:
+    more = {"root": str(folder.absolute()), "revision": review_revision(folder) + is_new}
+    _REVIEW_FORMAT.write(folder / REVIEW, asdict(review) | more)
+
+
+def review_revision(folder: Path) -> int:
+    """Return how often the review has changed. By that, the group page tells a review that came back."""
+    try:
+        return _REVIEW_FORMAT.read(folder / REVIEW, _StoredReview).revision
+    except InputError:
+        return 0
 
 
 def stored_review(folder: Path) -> Review:

@@ -1,0 +1,38 @@
+"""Why a study's scan failed. It lies where the results would, until a run succeeds."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from restore_nipype.core.errors import InputError
+from restore_nipype.io.formats import Format
+from restore_nipype.io.results.store import Place, Store
+
+FAILURE = "failure"
+_FORMAT = Format(1, "the record of a failure", "Run the participant level again.", "restore-nipype failure")
+
+
+@dataclass(frozen=True)
+class _Failure:
+    message: str
+
+
+def store_failure(place: Place, message: str) -> None:
+    """Without a message, take an earlier failure away."""
+    store = Store(place, FAILURE)
+    # A full disk or too long a name may be the very failure, which the command reports in any case.
+    with suppress(InputError, OSError):
+        if not message:
+            store.remove()
+            return
+        place.folder.mkdir(parents=True, exist_ok=True)
+        with store.replacing() as staged:
+            _FORMAT.write(staged.folder / store.record_path.name, {"message": message, "outputs": {}})
+
+
+def stored_failure(place: Place) -> str:
+    """Return the message, or what keeps it from being read; nothing if there is none."""
+    path = Store(place, FAILURE).record_path
+    try:
+        return _FORMAT.read(path, _Failure).message if path.exists() else ""
+    except InputError as error:
+        return str(error)
