@@ -95,9 +95,10 @@ function drawRows() {
   const order = orderedBy();
   byId("rows").replaceChildren(...shown.slice(first, first + count).map((scan, n) => {
     const { decision, reason, exclude_volumes: volumes, mask } = review.of(scan.name);
+    const status = statusOf(scan);
     const tags = [
       [scan.rank, scan.rank === scan.verdict ? scan.line : scan.rank],
-      ["unusable", statusOf(scan) === "unusable" && "left out"],
+      [status, status === "unusable" ? "left out" : ["pending", "unregistered"].includes(status) && status !== scan.rank && status],
       [decision, [decision, reason].filter(Boolean).join(": ")],
       ["", volumes.length && `without ${volumes.join(", ")}`],
       ["", mask && "own mask"],
@@ -294,7 +295,11 @@ function actionFor({ key, target, isComposing, ctrlKey, metaKey, altKey }) {
   if (target === byId("reason") && key === "z" && (ctrlKey || metaKey) && !target.value) return () => { toList(); undo(); };
   if (target.matches("input, select")) return ["Enter", "Escape"].includes(key) && toList;
   if ((ctrlKey || metaKey) && key.toLowerCase() !== "z") return null;
-  return key === "/" ? () => byId("search").focus() : isInSight() && KEYS[key];
+  if (key === "/") return () => byId("search").focus();
+  if (!isInSight()) return null;
+  // Someone has begun a reason, whose next letters must not be taken for shortcuts.
+  if (!KEYS[key] && /^\p{L}$/u.test(key) && review.of(current.name).decision) byId("reason").focus();
+  return KEYS[key];
 }
 
 document.addEventListener("keydown", (event) => {

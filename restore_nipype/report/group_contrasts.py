@@ -9,8 +9,9 @@ from typing import NamedTuple
 _FEW_VALUES = 6  # are groups, whatever they are
 _IDENTIFIER = "participant_id"
 _NUMBER, _WEEKS_AND_DAYS = re.compile(r"[+-]?\d*[.,]?\d+(e[+-]?\d+)?"), re.compile(r"(\d+) ?[+w] ?([0-6])d?")
-# Headings under which numbers are names.
-_CODES = re.compile(r"site|cent(re|er)|scanner|hospital|cohort|batch|group|(\b|_)(id|code|arm)(\b|_)", re.I)
+_CODES = re.compile(  # headings under which numbers are names
+    r"(.*[\W_])?(site|cent(re|er)|scanner|hospital|cohort|batch|group)[\W_]?(id|no|num|number|code)?", re.I
+)
 
 
 class ContrastScan(NamedTuple):
@@ -44,8 +45,8 @@ def contrasts(scans: Sequence[ContrastScan]) -> Contrasts:
         counts = Counter(value for _, value in pairs if value)
         group_of = _groups(column, counts)
         if (n_groups := len(set(group_of.values()))) == 1:
-            found.omitted[column] = "it has one value"
-        elif n_groups > max(_FEW_VALUES, counts.total() / 2) and not _CODES.search(column):
+            found.omitted[column] = "all have one value"
+        elif n_groups > max(_FEW_VALUES, counts.total() / 2) and not _CODES.fullmatch(column):
             found.omitted[column] = "few participants share a value"
         else:
             found.compared.extend(_of_column(column, group_of, scans))
@@ -64,7 +65,7 @@ def _groups(column: str, counts: Counter[str]) -> dict[str, str]:
     distinct = sorted(set(numbers.values()))
     # Codes run from 1 without a gap, and each has several participants.
     are_codes = distinct == list(range(1, len(distinct) + 1)) and counts.total() >= 3 * len(distinct)
-    if len(distinct) <= _FEW_VALUES or are_codes or _CODES.search(column):
+    if len(distinct) <= _FEW_VALUES or are_codes or _CODES.fullmatch(column):
         return {value: value for value in counts}
     middle = float(f"{median(distinct):.4g}")
     sides = {

@@ -82,6 +82,7 @@ def write_page(
         worst=[_before_and_after(viewer, inputs, assessment, v) for v in worst],
         summary=summary(viewer, inputs, assessment, worst[0]),
         stepper=every_volume(viewer, inputs, assessment),
+        acquired=inputs.acquired,
         left_out=sorted(set(range(inputs.acquired[-1])) - set(inputs.acquired.tolist())),
         remarks=assessment.remarks,
         field=inputs.facts(FieldFacts),

@@ -21,8 +21,11 @@ _FEWEST_PIXELS = 150  # of a region that is numbered; a number would hide a smal
 _COLOURS = np.frombuffer(
     bytes.fromhex("ff4242 4da6ff ffd23f 52e08a d98cff ff9a3c 4de8e8 ff8fc7 b5e61d 8f7bff c8a27a"), np.uint8
 ).reshape(-1, 3)
-_PALETTE = np.vstack([np.linspace([0] * 3, [255] * 3, _GREYS).round(), _COLOURS]).astype(np.uint8)
-_BLACK, _WHITE, _RED = 0, _GREYS - 1, _GREYS  # places in the palette
+_TINT, _TINTED_GREYS = 0.2, 16
+_RAMP = np.linspace([0] * 3, [255] * 3, _GREYS)
+_TINTED = (1 - _TINT) * np.linspace([0] * 3, [255] * 3, _TINTED_GREYS) + _TINT * _COLOURS[:, None]
+_PALETTE = np.vstack([_RAMP, _COLOURS, *_TINTED]).round().astype(np.uint8)
+_BLACK, _WHITE, _RED, _FIRST_TINTED = 0, _GREYS - 1, _GREYS, _GREYS + len(_COLOURS)  # places in the palette
 
 
 def label_colours(labels: np.ndarray) -> np.ndarray:
@@ -43,21 +46,21 @@ def fit_picture(template: Brain, tensor: np.ndarray) -> bytes:
 
 
 def labels_picture(tensor: np.ndarray, labels: Image) -> bytes:
-    """Draw the outlines and numbers of labels on the FA of (i, j, k, 6) tensors on their grid."""
+    """Draw labels, tinted, outlined and numbered, on the FA of (i, j, k, 6) tensors on their grid."""
     mask, fa, tiles = np.asarray(tensor.any(3)), TensorMaps(tensor).fa, []
-    viewer, font = Viewer(labels.grid, mask), ImageFont.load_default(13)
+    viewer, font = Viewer(labels.grid, mask), ImageFont.load_default(15)
     for cut in viewer.three_planes():
         pixels = _grey(_enlarged(viewer, fa, cut, 0), np.quantile(fa[mask], 0.995))
         regions = _enlarged(viewer, labels.data, cut, 0)
-        edges = _edges(regions)
-        pixels[edges] = _GREYS + regions[edges] % len(_COLOURS)
+        edges, hues = _edges(regions), (regions % len(_COLOURS)).astype(np.uint8)
+        tinted = _FIRST_TINTED + _TINTED_GREYS * hues + pixels // (_GREYS // _TINTED_GREYS)
+        pixels = np.select([edges, regions > 0], [_RED + hues, tinted], pixels)
         tile, depth = _tile(pixels, cut), ndimage.distance_transform_edt(~edges & (regions > 0))
         for label, count in zip(*np.unique(regions, return_counts=True), strict=True):
             if label and count >= _FEWEST_PIXELS:
                 middle = np.unravel_index(np.argmax((depth + 1) * (regions == label)), regions.shape)
-                ink = _GREYS + int(label) % len(_COLOURS)
                 ImageDraw.Draw(tile).text(
-                    middle[::-1], str(label), ink, font, "mm", stroke_width=2, stroke_fill=_BLACK
+                    middle[::-1], str(label), _WHITE, font, "mm", stroke_width=2, stroke_fill=_BLACK
                 )
         tiles.append(tile)
     return _png(tiles)
@@ -88,6 +91,7 @@ def _edges(regions: np.ndarray) -> np.ndarray:
 
 
 def _tile(pixels: np.ndarray, cut: Cut) -> Picture.Image:
+    pixels[:, -1] = _WHITE
     tile = Picture.fromarray(pixels)
     tile.putpalette(_PALETTE.tobytes())
     for letter, x in zip(SIDES[cut[0]], (16, SIDE - 16), strict=True):

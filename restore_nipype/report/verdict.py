@@ -144,7 +144,7 @@ METRICS = {
         "Volumes beyond repair, left out of the fit",
         _COUNT,
         check=0,
-        concern="Volumes beyond repair were left out of the fit: {}",
+        concern="Being beyond repair, {} of the volumes had to be left out of the fit",
     ),
     "warnings": Metric(
         "Warnings",

@@ -63,7 +63,7 @@ def test_a_review_reruns_only_what_it_changes_lasts_and_is_repeated(bids, cli, o
     kept = np.delete(nib.load(still_files.dwi).get_fdata(), [3, 7, 8], axis=3)
     np.testing.assert_allclose(nib.load(f"{first}_desc-preproc_dwi.nii.gz").get_fdata(), kept, rtol=1e-6)
     np.testing.assert_array_equal(nib.load(f"{first}_desc-brain_mask.nii.gz").dataobj, mask)
-    assert "Volume 3 (4 as acquired)" in next(first.parent.glob("*.html")).read_text()
+    assert "Volume 4 (3 in the outputs)" in next(first.parent.glob("*.html")).read_text()
 
     review.unlink()
     assert bids("participant").out.count("already done") == 3
@@ -105,7 +105,11 @@ def test_a_bad_review_is_refused_and_nothing_is_lost(bids, out, contents, tmp_pa
     review.write_text("scan\texclude_volumes\nsub-02\t22\nsub-01_ses-a\n")
     done = bids("participant", "--review", review, "--participant_label", "02")
     assert (done.status, "its volumes are 0 to 21" in done.err) == (2, True)
+    (failure := out / "sub-02/dwi/sub-02_failure.json").rename(tmp_path / "aside")
     assert contents(out / "sub-02") == before
+    (tmp_path / "aside").rename(failure)
+    bids("group")
+    assert "The last run failed: " in (out / "group_report.html").read_text()
 
 
 def test_the_table_joins_the_datasets_own_and_choosing_scans_takes_none_out(bids, out):

@@ -1,10 +1,14 @@
 """A study that ffed2d1 stored: three babies. Its review excludes one, and takes a volume from another."""
 
+import json
 import tarfile
 from pathlib import Path
+from urllib.request import urlopen
 
 import pandas as pd
 import pytest
+from lxml import html
+from PIL import Image
 
 from restore_nipype.cli import main
 from restore_nipype.io.results.derivatives import Derivatives
@@ -37,6 +41,15 @@ def test_its_results_review_and_common_space_still_hold(study):
     assert {path: path.read_bytes() for path in results.glob("*.tsv")} == tables
     assert "woke up: 1" in (results / "group_methods.txt").read_text()
     assert not Derivatives(results).set_aside()
+
+
+def test_its_pages_give_their_pictures_and_its_labels_are_drawn_to_match_the_key(study):
+    assert bids(study, "group") == 0
+    page = html.parse(study / "results/group_report.html")
+    scans = json.loads(page.find(".//script[@id='study']").text)["scans"]
+    assert [(len(scan["summary"]["pictures"]), scan["shells"][0]["b"]) for scan in scans] == [(2, 0)] * 3
+    drawn = [each.get("src") for each in page.findall(".//img") if each.get("alt").startswith("Labels")]
+    assert [Image.open(urlopen(url)).width for url in drawn] == [1200] * 2
 
 
 def test_the_store_knows_its_files_and_spares_one_that_was_changed(study):

@@ -1,5 +1,7 @@
+import os
 import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -81,3 +83,119 @@ def study(still_report, tmp_path):
         qc_file = write_qc(tmp_path / name / "qc.json", Quality(*judge(figures), figures))
         scans.append(GroupScan(name, qc_file, shutil.copy(still_report.report_file, tmp_path / name)))
     return scans
+
+
+def _found(package, *programs):
+    paths = [shutil.which(name) for name in programs]
+    if not all(paths):
+        pytest.skip(f"{' or '.join(programs)} is not installed ({package})")
+    return paths
+
+
+@pytest.fixture(scope="session")
+def downloads(tmp_path_factory):
+    return tmp_path_factory.mktemp("downloads")
+
+
+@pytest.fixture(scope="session")
+def chromium(downloads):
+    webdriver = pytest.importorskip("selenium.webdriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location, driver = _found("Debian: chromium, chromium-driver", "chromium", "chromedriver")
+    for flag in (
+        "headless=new",
+        *["no-sandbox"] * (os.geteuid() == 0),  # as root, Chromium does not start without it
+        "disable-dev-shm-usage",
+        "host-resolver-rules=MAP * ~NOTFOUND",
+        "window-size=1200,900",
+    ):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        browser.execute_cdp_cmd(
+            "Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(downloads)}
+        )
+        yield browser
+
+
+@pytest.fixture(scope="session")
+def firefox(downloads):
+    webdriver = pytest.importorskip("selenium.webdriver")
+    options, name = webdriver.FirefoxOptions(), "firefox-esr" if shutil.which("firefox-esr") else "firefox"
+    options.binary_location, driver = _found(
+        "Debian: firefox-esr; conda-forge: geckodriver", name, "geckodriver"
+    )
+    for flag in ("--headless", "--width=1200", "--height=900"):
+        options.add_argument(flag)
+    options.set_preference("network.dns.disabled", True)
+    options.set_preference("browser.download.folderList", 2)
+    options.set_preference("browser.download.dir", str(downloads))
+    options.set_preference("browser.download.alwaysOpenPanel", False)
+    with webdriver.Firefox(options, webdriver.FirefoxService(driver)) as browser:
+        yield browser
+
+
+class Tab:
+    """What a person does on a page."""
+
+    def __init__(self, browser, downloads):
+        self.browser, self._downloads = browser, downloads
+
+    def load(self, page):
+        self.browser.get("about:blank")
+        self.browser.get(Path(page).as_uri())
+
+    def find(self, selector):
+        return self.browser.find_element("css selector", selector)
+
+    def texts(self, selector):
+        script = "return [...document.querySelectorAll(arguments[0])].map((each) => each.textContent)"
+        return self.browser.execute_script(script, selector)
+
+    def press(self, keys):
+        pytest.importorskip("selenium.webdriver").ActionChains(self.browser).send_keys(keys).perform()
+
+    def choose(self, menu, text):
+        self.browser.find_element("xpath", f"//select[@id='{menu}']/option[.='{text}']").click()
+
+    def pick(self, scan):
+        self.browser.find_element("xpath", f"//b[@class='name' and .='{scan}']").click()
+
+    def mark(self, volume):
+        self.browser.find_element("xpath", f"//div[@id='marks']//button[.='{volume}']").click()
+
+    def wait_for(self, condition):
+        wait = pytest.importorskip("selenium.webdriver.support.wait").WebDriverWait
+        return wait(self.browser, 30, 0.02).until(lambda _: condition())
+
+    def save(self, target):
+        self.find("#save").click()
+        saved = self._downloads / "review.tsv"
+        self.wait_for(lambda: [*self._downloads.iterdir()] == [saved] and saved.stat().st_size)
+        return saved.rename(target)
+
+    def open(self, table, answer=None):
+        """Return what the page says of a review table."""
+        self.browser.execute_script(
+            "say(''); const answer = arguments[0]; window.prompt = () => answer", answer
+        )
+        self.find("#file").send_keys(str(table))
+        return self.wait_for(lambda: self.texts("#message")[0])
+
+    def decided(self):
+        """Return the tags of each row in view that the review has touched."""
+        script = """return [...document.querySelectorAll('.row')].map((row) =>
+            [...row.querySelectorAll(arguments[0])].map((each) => each.textContent))"""
+        rows = self.browser.execute_script(script, ".name, [class='tag '], .include, .exclude")
+        return {name: "; ".join(tags) for name, *tags in rows if tags}
+
+
+@pytest.fixture(params=["chromium", "firefox"])
+def tab(request, downloads):
+    return Tab(request.getfixturevalue(request.param), downloads)
+
+
+@pytest.fixture
+def one_tab(chromium, downloads):
+    """For what does not depend on the browser."""
+    return Tab(chromium, downloads)

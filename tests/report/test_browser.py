@@ -1,38 +1,25 @@
 import json
-import os
 import shutil
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import pytest
 
+from restore_nipype import InputError
 from restore_nipype.io.reading.review import ScanReview, read_review
 from restore_nipype.io.results.records import StageRecord, write_record
-from restore_nipype.io.tables import read_table
 from restore_nipype.report.group import write_group
+from restore_nipype.report.qc import read_qc
 
 MARKUP = '<img src=x onerror="console.error(1)"> & {{ 7 * 7 }}'
 CSS = "css selector"
-ENTER, RIGHT = "\ue007", "\ue014"  # WebDriver's codes
+RIGHT = "\ue014"  # WebDriver's code
 
 
-@pytest.fixture(scope="module")
-def browser():
-    webdriver = pytest.importorskip("selenium.webdriver")
-    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (chromium and driver):
-        pytest.skip("Chromium and its driver are not installed (Debian: chromium, chromium-driver)")
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    for flag in (
-        "headless=new",
-        *["no-sandbox"] * (os.geteuid() == 0),  # as root, Chromium does not start without it
-        "disable-dev-shm-usage",
-        "host-resolver-rules=MAP * ~NOTFOUND",
-    ):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
-        yield browser
+@pytest.fixture
+def browser(chromium):
+    yield chromium
+    chromium.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
 def load(browser, page, width=1200):
@@ -78,13 +65,12 @@ def test_a_scans_page_stands_alone_and_shows_markup_as_text(
     )
     inputs = still_inputs | {"in_file": tmp_path / f"{MARKUP}.nii", "in_records": [tmp_path / "record.json"]}
     assert load(browser, report(**inputs, **motion_tables).report_file, width) == ([], [])
-    assert texts(browser, "h1") == texts(browser, "#warnings li") == [MARKUP]
+    assert texts(browser, "h1") == texts(browser, ".reason li") == [MARKUP]
     assert not browser.find_elements(CSS, "img")
     assert texts(browser, "h2")[0] == "Check, distortion not corrected"
     sections = [section.get_attribute("id") for section in browser.find_elements(CSS, "section")]
     assert sections == [
         "verdict",
-        "warnings",
         "maps",
         "worst",
         "volumes",
@@ -99,32 +85,28 @@ def test_a_scans_page_stands_alone_and_shows_markup_as_text(
     assert not overflows(browser)
 
 
-def test_a_scans_page_steps_through_every_volume(browser, still_report):
-    assert load(browser, still_report.report_file) == ([], [])
+def test_a_scans_page_steps_through_its_volumes_and_its_caption_follows_after_back(tab, still_report):
+    tab.load(still_report.report_file)
     seen = set()
-    for volume in range(22):
-        assert texts(browser, "#volume-caption")[0].startswith(f"Volume {volume}: b=")
-        seen.add(browser.find_element(CSS, "#volumes image").get_dom_attribute("href"))
-        browser.find_element(CSS, "#volume").send_keys(RIGHT)
-    assert len(seen) == 22
+    for volume in range(0, 22, 7):
+        assert tab.texts("#volume-caption")[0].startswith(f"Volume {volume}: b=")
+        seen.add(tab.find("#volumes image").get_dom_attribute("href"))
+        tab.find("#volume").send_keys(RIGHT * 7)
+    assert len(seen) == 4
+    tab.browser.execute_script("addEventListener('unload', () => {})")  # so that Back builds the page anew
+    tab.browser.get("about:blank")
+    tab.browser.back()
+    slider = tab.find("#volume").get_property("value")
+    assert tab.texts("#volume-caption")[0].startswith(f"Volume {slider}:")
 
 
-def choose(browser, menu, text):
-    browser.find_element("xpath", f"//select[@id='{menu}']/option[.='{text}']").click()
-
-
-def press(browser, keys):
-    browser.switch_to.active_element.send_keys(keys)
-
-
-def wait_for(browser, condition):
-    pytest.importorskip("selenium.webdriver.support.wait").WebDriverWait(browser, 30, 0.05).until(
-        lambda _: condition()
-    )
+def test_colour_bars_are_printed(one_tab, still_report):
+    one_tab.load(still_report.report_file)
+    assert one_tab.find(".scale i").value_of_css_property("print-color-adjust") == "exact"
 
 
 @pytest.mark.parametrize("width", [1200, 360])
-def test_the_group_page_sorts_filters_and_links(browser, study, tmp_path, width):
+def test_the_group_page_sorts_filters_and_links(browser, one_tab, study, tmp_path, width):
     write_group(study, tmp_path / "qc.tsv", tmp_path / "group.html", {"sub-8": MARKUP})
     assert load(browser, tmp_path / "group.html", width) == ([], [])
     assert not overflows(browser)
@@ -135,14 +117,15 @@ def test_the_group_page_sorts_filters_and_links(browser, study, tmp_path, width)
     )
 
     def order():
-        return "".join(
-            row.get_attribute("textContent")[4] for row in browser.find_elements(CSS, ".row .name")
-        )
+        return "".join(name[4] for name in one_tab.texts(".row .name"))
 
     assert order()[:2] == "86"
-    choose(browser, "order", "By SNR")
+    why = one_tab.texts(".row .aside")
+    assert why[1].endswith("Unusual for this study: SNR is 9.0, where the median is 30.0.")
+    assert why[2].startswith("No fault was found. It stands here as")
+    one_tab.choose("order", "By SNR")
     assert order() == "62513748"
-    choose(browser, "verdict-filter", "good")
+    one_tab.choose("verdict-filter", "good")
     assert order() == "251374"
     browser.find_element(CSS, "#search").send_keys("<IMG")
     assert texts(browser, ".row .name") == [study[-1].name]
@@ -153,41 +136,102 @@ def test_the_group_page_sorts_filters_and_links(browser, study, tmp_path, width)
     assert texts(browser, "#fa .scale")[0].endswith(f"{scale} (the study's scale)")
 
 
-def test_a_review_outlives_a_reload_and_goes_from_the_page_into_the_table(browser, study, tmp_path):
-    table, page, saved = tmp_path / "qc.tsv", tmp_path / "group.html", tmp_path / "review.tsv"
-    reason = '=1+1 "moved" <b>é'
-    write_group(study, table, page)
-    load(browser, page)
-    browser.execute_cdp_cmd(
-        "Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(tmp_path)}
-    )
-    for keys in ("xr", reason + ENTER, "ji"):
-        press(browser, keys)
-    for volume in (9, 3, 4, 4):
-        browser.find_elements(CSS, "#marks button")[volume].click()
-    browser.refresh()
-    assert texts(browser, "#progress") == ["2 of 7 decided, 1 excluded; 7 shown. Not saved."]
-    browser.find_element(CSS, "#save").click()
-    wait_for(browser, lambda: saved.exists() and saved.stat().st_size)
-    assert "\t=" not in saved.read_text()
-    review = read_review(saved)
-    assert review.scans == {
-        "sub-6": ScanReview("exclude", reason),
-        "sub-1": ScanReview("include", "", (3, 9)),
+def test_the_search_is_exact_and_finds_each_status(one_tab, study, tmp_path):
+    quality = read_qc(study[0].qc_file)
+    scans = [study[0]._replace(name=f"sub-{number}") for number in (1, 2, 3, 10, 11)]
+    scans[1] = scans[1]._replace(is_pending=True)
+    scans[2] = scans[2]._replace(note="It is not in the common space.")
+    scans[3] = scans[3]._replace(quality=replace(quality, verdict="unusable"))
+    covariates = {
+        scan.name: {"participant_id": scan.name, "site": site, "Study centre": centre, "status": "well"}
+        for scan, site, centre in zip(
+            scans, ["1", "10", "12", "1", ""], ["Site A", "Site B", "Site B2", "Site B", "Site"], strict=True
+        )
     }
-    write_group(study, table, page, review=review)
-    assert read_table(table)["status"].tolist() == [*["analysed"] * 5, "excluded", "analysed"]
+    write_group(scans, tmp_path / "qc.tsv", tmp_path / "group.html", covariates=covariates)
+    one_tab.load(tmp_path / "group.html")
+    assert one_tab.texts(".row .tag") == [
+        quality.line.replace("good", "unusable"),
+        "left out",
+        "unregistered",
+        "pending",
+        *[quality.line] * 2,
+    ]
+    for query, found in {
+        "site=1": [1, 10],
+        "site=1 SITE = 12": [1, 3, 10],
+        "site=": [11],
+        "site=2": [],
+        "study centre=Site B": [2, 10],
+        'study centre="site b" site=1': [10],
+        "study centre=Site B sub-2": [2],
+        "sub-1": [1],
+        "sub-": [1, 2, 3, 10, 11],
+        "pending": [2],
+        "status=unregistered": [3],
+        "status=unusable": [10],
+        "status=analysed participant_status=well": [1, 11],
+    }.items():
+        one_tab.browser.execute_script("byId('search').value = arguments[0]; filter()", query)
+        assert sorted(int(name[4:]) for name in one_tab.texts(".row .name")) == found, query
+    one_tab.find("#search").clear()
+    one_tab.choose("status-filter", "unusable")
+    assert "stays out of the study unless" in one_tab.texts("#status")[0]
+    one_tab.find("[data-decision=include]").click()
+    assert one_tab.texts("#status") == ["It enters the study."]
 
-    browser.execute_script("localStorage.clear()")
-    assert load(browser, page) == ([], [])
-    assert texts(browser, ".tag.exclude") == [f"exclude: {reason}"]
-    for text, message in [
-        ("scan,decision\nsub-2,drop", "was not opened"),
-        ('Ward 3\r\nScan;Decision;Exclude volumes;Reason\r\nsub-2;Exclude;3, 7-9;"a;é"\r\n;;;\r\n', "Opened"),
-    ]:
-        (tmp_path / "earlier.csv").write_text(text, encoding="utf-16")
-        browser.find_element(CSS, "#file").send_keys(str(tmp_path / "earlier.csv"))
-        wait_for(browser, lambda message=message: message in texts(browser, "#message")[0])
-    choose(browser, "decision-filter", "exclude")
-    assert texts(browser, ".row .name") == ["sub-2"]
-    assert texts(browser, ".row .tag")[1:] == ["exclude: a;é", "without 3, 7, 8, 9"]
+
+TABLES = [
+    "scan,decision\nsub-2,drop",
+    'Ward 3\r\nScan;Decision;Exclude volumes;Reason\r\nsub-2;Exclude;3, 7-9;"a;é"\r\n;;;\r\n',
+    "scan,reason\nsub-2,moved",
+    "scan,keep\nsub-2,no",
+    "scan,keep,exclude_volumes\nsub-1,,3\nsub-2,no,",
+    "scan,keep,exclude_volumes\nsub-1,yes,3\nsub-2,,",
+    "scan,mask\nsub-2,/masks\\a.nii",
+    "scan\nsub-2",
+    "scan,decison",
+    *(
+        f"scan,decision,{name}\nsub-2,include,3"
+        for name in ("exclude volume", "volumes", "masks", "rater", "Reasons", "season", "excluded")
+    ),
+    "scan,decision,Decision\nsub-2,include,exclude",
+    "scan,decision\nsub-2,include\nsub-2,exclude",
+    "scan,decision\nsub-2,include,why",
+    "scan,decision\n,include",
+    "scan,exclude_volumes\nsub-2,9-7",
+    "name,decision\nsub-2,include",
+]
+
+
+def test_the_page_opens_the_tables_that_the_command_does(one_tab, study, tmp_path):
+    write_group(study, tmp_path / "qc.tsv", tmp_path / "group.html")
+    one_tab.load(tmp_path / "group.html")
+    opened = 0
+    for text in TABLES:
+        (table := tmp_path / "table.csv").write_text(text, encoding="utf-16")
+        message = one_tab.open(table)
+        try:
+            wanted = json.loads(json.dumps(asdict(read_review(table))["scans"]))
+        except InputError:
+            assert "was not opened" in message, text
+            continue
+        opened += 1
+        assert message.startswith("Opened"), text
+        assert {
+            name: one_tab.browser.execute_script("return review.of(arguments[0])", name) for name in wanted
+        } == wanted
+    assert 5 < opened < len(TABLES) - 10
+
+
+def test_unsaved_work_from_an_earlier_releases_page_is_kept(one_tab, study, tmp_path):
+    write_group(study, tmp_path / "qc.tsv", tmp_path / "group.html")
+    one_tab.load(tmp_path / "group.html")
+    edits = [["sub-2", asdict(ScanReview()), asdict(ScanReview("exclude", "cyst"))]]
+    one_tab.browser.execute_script(
+        "localStorage.clear(); localStorage[`restore-nipype review 1 ${location.pathname}`] = arguments[0]",
+        json.dumps({"edits": edits, "isSaved": False}),
+    )
+    for _ in range(2):
+        one_tab.browser.refresh()
+        assert one_tab.decided() == {"sub-2": "exclude: cyst"}

@@ -62,7 +62,7 @@ def test_one_dropout_is_named_and_shown_first(still_scan, fitted, report, slice_
     figures = read_qc(outputs.qc_file).figures
     assert figures["dark_slices"] == 1
     assert figures["nmsr_before"] > figures["nmsr_after"]
-    assert "volume 8 slice 15." in page_of(outputs)
+    assert "Volume 8: slice 15." in page_of(outputs)
     assert re.findall(r"<h3>Volume (\d+)", page_of(outputs))[0] == "8"
 
 
@@ -132,7 +132,7 @@ def test_motion_tables_reach_the_metrics(still_inputs, motion_tables, report):
     figures = read_qc(outputs.qc_file).figures
     assert (figures["fd_max"], figures["outlier_slices"]) == (3, 1)
     assert figures["fd_mean"] == pytest.approx(6 / 21, rel=1e-3)
-    assert "volume 5 slice 12." in page_of(outputs)
+    assert "Volume 5: slice 12." in page_of(outputs)
 
 
 def test_a_warning_asks_for_a_check_and_its_path_stays_out_of_qc(still_inputs, report, tmp_path):

@@ -36,7 +36,32 @@ def test_groups_are_compared_by_participant_and_visits_are_not_tested():
         for n in range(8)
         for visit in "12"
     ]
-    found = {(each.column, each.group): each for each in contrasts(scans)}
+    found = {(each.column, each.group): each for each in contrasts(scans).compared}
     most_extreme = pytest.approx(2 / comb(8, 4))
     assert found["group", "b"][2:] == found["age", "above 3.5"][2:] == (4, 5.5, most_extreme, 4, most_extreme)
     assert found["visit", "1"][2:] == (8, 3.5, None, 4, None)
+
+
+SITES = [str(n // 3 + 1) for n in range(36)]
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "groups"),
+    [
+        ("where", SITES, [str(n) for n in range(1, 13)]),
+        ("Site", ["101", "102", "205", "206", "310", "311", "412"], None),
+        ("town", [*"abcdefgh"] * 2, [*"abcdefgh"]),
+        ("weeks", ["26", "27,5", "29", "31", "33", "36+2", "40"], ["above 31", "up to 31"]),
+        ("weeks", [*map(str, range(30, 38)), "unknown"], ["above 33.5", "unknown", "up to 33.5"]),
+        ("weeks", [*map(str, range(30, 38))] * 3, ["above 33.5", "up to 33.5"]),
+        ("composite", [*map(str, range(90, 97))], ["above 93", "up to 93"]),
+        ("notes", [*"abcdefgh"], []),
+        ("sex", ["f", "f", ""], []),
+    ],
+)
+def test_each_column_is_compared_by_its_kind_or_named(column, values, groups):
+    found = contrasts(
+        [ContrastScan({"participant_id": str(n), column: value}, n, False) for n, value in enumerate(values)]
+    )
+    assert [each.group for each in found.compared] == (values if groups is None else groups)
+    assert (column in found.omitted) == (groups == [])

@@ -154,5 +154,8 @@ def test_the_page_and_the_methods(study):
     section = html.parse(study / "results/group_report.html").find(".//section[@id='space']")
     assert len(section.findall(".//figure")) == 6
     assert [each.get("src")[:15] for each in section.findall(".//img")] == ["data:image/png;"] * 8
+    assert [each.text_content() for each in section.findall(".//li[@class='key']")] == [
+        f"{index} {name}" for index, name in enumerate(REGIONS, 1)
+    ]
     methods = (study / "results/group_methods.txt").read_text()
     assert all(words in methods for words in ("built from 4 scans", "clustered by volume", "\nGuimond A"))
