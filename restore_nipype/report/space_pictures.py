@@ -1,6 +1,7 @@
 """A scan's fit to the template, and the atlas' labels on it, each as one PNG of three sections."""
 
 from collections.abc import Sequence
+from functools import cache
 from io import BytesIO
 
 import numpy as np
@@ -25,7 +26,8 @@ _TINT, _TINTED_GREYS = 0.2, 16
 _RAMP = np.linspace([0] * 3, [255] * 3, _GREYS)
 _TINTED = (1 - _TINT) * np.linspace([0] * 3, [255] * 3, _TINTED_GREYS) + _TINT * _COLOURS[:, None]
 _PALETTE = np.vstack([_RAMP, _COLOURS, *_TINTED]).round().astype(np.uint8)
-_BLACK, _WHITE, _RED, _FIRST_TINTED = 0, _GREYS - 1, _GREYS, _GREYS + len(_COLOURS)  # places in the palette
+_WHITE, _RED, _FIRST_TINTED = _GREYS - 1, _GREYS, _GREYS + len(_COLOURS)  # places in the palette
+_font = cache(ImageFont.load_default)
 
 
 def label_colours(labels: np.ndarray) -> np.ndarray:
@@ -48,21 +50,19 @@ def fit_picture(template: Brain, tensor: np.ndarray) -> bytes:
 def labels_picture(tensor: np.ndarray, labels: Image) -> bytes:
     """Draw labels, tinted, outlined and numbered, on the FA of (i, j, k, 6) tensors on their grid."""
     mask, fa, tiles = np.asarray(tensor.any(3)), TensorMaps(tensor).fa, []
-    viewer, font = Viewer(labels.grid, mask), ImageFont.load_default(15)
+    viewer = Viewer(labels.grid, mask)
     for cut in viewer.three_planes():
         pixels = _grey(_enlarged(viewer, fa, cut, 0), np.quantile(fa[mask], 0.995))
         regions = _enlarged(viewer, labels.data, cut, 0)
         edges, hues = _edges(regions), (regions % len(_COLOURS)).astype(np.uint8)
         tinted = _FIRST_TINTED + _TINTED_GREYS * hues + pixels // (_GREYS // _TINTED_GREYS)
         pixels = np.select([edges, regions > 0], [_RED + hues, tinted], pixels)
-        tile, depth = _tile(pixels, cut), ndimage.distance_transform_edt(~edges & (regions > 0))
+        depth, words = ndimage.distance_transform_edt(~edges & (regions > 0)) + 1, []
         for label, count in zip(*np.unique(regions, return_counts=True), strict=True):
             if label and count >= _FEWEST_PIXELS:
-                middle = np.unravel_index(np.argmax((depth + 1) * (regions == label)), regions.shape)
-                ImageDraw.Draw(tile).text(
-                    middle[::-1], str(label), _WHITE, font, "mm", stroke_width=2, stroke_fill=_BLACK
-                )
-        tiles.append(tile)
+                row, column = divmod(int(np.argmax(depth * (regions == label))), SIDE)
+                words.append((column, row, str(label), 15))
+        tiles.append(_tile(pixels, cut, words))
     return _png(tiles)
 
 
@@ -90,17 +90,18 @@ def _edges(regions: np.ndarray) -> np.ndarray:
     )
 
 
-def _tile(pixels: np.ndarray, cut: Cut) -> Picture.Image:
-    pixels[:, -1] = _WHITE
-    tile = Picture.fromarray(pixels)
-    tile.putpalette(_PALETTE.tobytes())
-    for letter, x in zip(SIDES[cut[0]], (16, SIDE - 16), strict=True):
-        ImageDraw.Draw(tile).text((x, 18), letter, _WHITE, ImageFont.load_default(20), "mm")
-    return tile
+def _tile(pixels: np.ndarray, cut: Cut, words: Sequence[tuple[int, int, str, int]] = ()) -> np.ndarray:
+    """Write the head's sides and these words, each by its x, y, text and size, in white on a dark rim."""
+    layer = Picture.new("L", (SIDE, SIDE))  # apart, as smoothing would mix places in the palette
+    for x, y, text, size in [(16, 18, SIDES[cut[0]][0], 20), (SIDE - 16, 18, SIDES[cut[0]][1], 20), *words]:
+        ImageDraw.Draw(layer).text((x, y), text, 255, _font(size), "mm", stroke_width=2, stroke_fill=2)
+    written = np.array(layer)
+    written[:, -1] = 255
+    return np.where(written > 0, _grey(written, 255), pixels)
 
 
-def _png(tiles: Sequence[Picture.Image]) -> bytes:
-    whole = Picture.fromarray(np.hstack([np.asarray(tile) for tile in tiles]))
+def _png(tiles: Sequence[np.ndarray]) -> bytes:
+    whole = Picture.fromarray(np.hstack(tiles))
     whole.putpalette(_PALETTE.tobytes())
     whole.save(stream := BytesIO(), "PNG")
     return stream.getvalue()

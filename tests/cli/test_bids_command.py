@@ -47,7 +47,8 @@ def test_bad_scans_do_not_stop_a_study_and_pybids_can_query_it(cli, dataset, ref
     assert "warning: sub-01_ses-a_run-02: SliceTiming has 2 entries" in done.err
     for stem in GOOD:
         assert (out / f"{stem}_{FA}").read_bytes() == reference[f"s_{FA}"]
-    assert [path.name for path in out.rglob(".*")] == [".bidsignore"]
+    hidden = sorted(path.name for path in out.rglob(".*"))
+    assert hidden == [".bidsignore", ".sub-02_failure.json", ".sub-03_failure.json"]
     assert cli(*command).out.count("already done") == 3
 
     layout = BIDSLayout(shutil.copytree(out, tmp_path / "copy"), validate=False, is_derivative=True)

@@ -105,7 +105,7 @@ def test_a_bad_review_is_refused_and_nothing_is_lost(bids, out, contents, tmp_pa
     review.write_text("scan\texclude_volumes\nsub-02\t22\nsub-01_ses-a\n")
     done = bids("participant", "--review", review, "--participant_label", "02")
     assert (done.status, "its volumes are 0 to 21" in done.err) == (2, True)
-    (failure := out / "sub-02/dwi/sub-02_failure.json").rename(tmp_path / "aside")
+    (failure := out / "sub-02/dwi/.sub-02_failure.json").rename(tmp_path / "aside")
     assert contents(out / "sub-02") == before
     (tmp_path / "aside").rename(failure)
     bids("group")

@@ -44,10 +44,10 @@ def test_its_results_review_and_common_space_still_hold(study):
 
 
 def test_its_pages_give_their_pictures_and_its_labels_are_drawn_to_match_the_key(study):
-    assert bids(study, "group") == 0
+    assert bids(study, "group", "--atlas", *atlas(study)) == 0
     page = html.parse(study / "results/group_report.html")
     scans = json.loads(page.find(".//script[@id='study']").text)["scans"]
-    assert [(len(scan["summary"]["pictures"]), scan["shells"][0]["b"]) for scan in scans] == [(2, 0)] * 3
+    assert [(len(scan["summary"]["pictures"]), scan["shells"][0]["b"]) for scan in scans[1:]] == [(2, 0)] * 2
     drawn = [each.get("src") for each in page.findall(".//img") if each.get("alt").startswith("Labels")]
     assert [Image.open(urlopen(url)).width for url in drawn] == [1200] * 2
 

@@ -48,13 +48,12 @@ def cohort(processed, tmp_path):
 
 def test_a_failure_is_kept_until_the_scan_succeeds(cohort, still_files):
     folder = cohort.root / "out/sub-4/dwi"
-    assert [path.name for path in folder.iterdir()] == ["sub-4_failure.json"]
-    assert "*_failure.json" in (cohort.root / "out/.bidsignore").read_text().split()
+    assert [path.name for path in folder.iterdir()] == [".sub-4_failure.json"]
     assert "it has 3 entries, but the image has 22 volumes" in cohort.page.read_text()
     (cohort.root / "raw/sub-4/dwi/sub-4_dwi.bvec").unlink()  # this fault is found before any scan runs
     assert (cohort.run("participant"), cohort.run("group")) == (2, 0)
     assert "it has 3 entries" not in cohort.page.read_text()
-    assert "bvec" in (folder / "sub-4_failure.json").read_text()
+    assert "bvec" in (folder / ".sub-4_failure.json").read_text()
     for path in still_files:
         shutil.copy(path, cohort.root / f"raw/sub-4/dwi/sub-4_dwi{path.suffix}")
     assert cohort.run("participant") == 0

@@ -17,7 +17,7 @@ def test_a_labs_thresholds_decide_the_verdict_and_are_stated(still_files, tmp_pa
     levels = {reason["figure"]: reason["level"] for reason in reasons}
     assert levels == {"fa_median": "unusable", "snr_b0": "check", "volumes": "check"}
     page = Path(tmp_path, "still_report.html").read_text()
-    assert "(check below 900.0)" in page
+    assert "(“check” if below 900.0)" in page
     assert "fa_median>0.01 (unusable)." in Path(tmp_path, "still_provenance.json").read_text()
 
 

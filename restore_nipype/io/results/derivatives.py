@@ -21,7 +21,6 @@ from restore_nipype.io.results.common_space import (
     TEMPLATE_SETS,
     FileSet,
 )
-from restore_nipype.io.results.failure import FAILURE
 from restore_nipype.io.results.products import ALL_NAMES
 from restore_nipype.io.results.store import SET_ASIDE, Place, Store, check_spares, locked
 from restore_nipype.io.results.study_record import METHODS, PAGE, TABLE, store_review, stored_review
@@ -133,7 +132,6 @@ class Derivatives:
         self.root.mkdir(parents=True, exist_ok=True)
         endings = sorted({name.rpartition("_")[2] for name in ALL_NAMES} - set(_IN_BIDS))
         self._ignore(["logs", "group_*", _LAYOUT_CONFIG, *(f"*_{ending}" for ending in endings)])
-        self._ignore([f"*_{FAILURE}.json"])
         if not (self.root / _LAYOUT_CONFIG).exists():
             write_json(self.root / _LAYOUT_CONFIG, {"name": _GENERATOR, "entities": _ENTITIES})
         if not (self.root / DESCRIPTION).exists():

@@ -7,7 +7,6 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.io.formats import Format
 from restore_nipype.io.results.store import Place, Store
 
-FAILURE = "failure"
 _FORMAT = Format(1, "the record of a failure", "Run the participant level again.", "restore-nipype failure")
 
 
@@ -16,9 +15,14 @@ class _Failure:
     message: str
 
 
+def _store(place: Place) -> Store:
+    """The file is hidden, or pybids would list its participant among those with results."""
+    return Store(Place(place.folder, f".{place.prefix}"), "failure")
+
+
 def store_failure(place: Place, message: str) -> None:
     """Without a message, take an earlier failure away."""
-    store = Store(place, FAILURE)
+    store = _store(place)
     # A full disk or too long a name may be the very failure, which the command reports in any case.
     with suppress(InputError, OSError):
         if not message:
@@ -31,7 +35,7 @@ def store_failure(place: Place, message: str) -> None:
 
 def stored_failure(place: Place) -> str:
     """Return the message, or what keeps it from being read; nothing if there is none."""
-    path = Store(place, FAILURE).record_path
+    path = _store(place).record_path
     try:
         return _FORMAT.read(path, _Failure).message if path.exists() else ""
     except InputError as error:
