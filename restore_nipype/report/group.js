@@ -33,7 +33,7 @@ function element(tag, className, ...children) {
 
 // Every change of the review goes through here. The letters of one reason are one step to undo.
 function edit(edits, isLetter = false) {
-  catchUp();
+  if (!catchUp()) return;
   const inverse = review.edit(edits);
   if (inverse.length && !(isLetter && isTyping)) undos.push(inverse);
   if (inverse.length) [isTyping, redos.length] = [isLetter, 0];
@@ -41,13 +41,15 @@ function edit(edits, isLetter = false) {
   drawReview();
 }
 
+// A tab with an outdated page must write nothing over the work of a newer one.
 function catchUp() {
-  if (!review.refresh()) location.reload();
+  const isCurrent = review.refresh();
+  if (!isCurrent) location.reload();
+  return isCurrent;
 }
 
 function retrace(from, to, done) {
-  if (!from.length) return;
-  catchUp();
+  if (!from.length || !catchUp()) return;
   const edits = from.pop();
   to.push(review.edit(edits));
   const scan = shown.find(({ name }) => name === edits[0]?.[0]);
@@ -218,7 +220,7 @@ function restoreView() {
 }
 
 function save() {
-  catchUp();
+  if (!catchUp()) return;
   const entries = [...review.entries].filter(([, each]) => isJudged(each)).sort(([a], [b]) => names.compare(a, b));
   const href = URL.createObjectURL(new Blob([tableText(entries)], { type: "text/tab-separated-values" }));
   Object.assign(document.createElement("a"), { href, download: "review.tsv" }).click();
@@ -246,7 +248,7 @@ async function openTable() {
   if (!file) return;
   try {
     const { entries, unread } = parseTable(new Uint8Array(await file.arrayBuffer()));
-    if (!review.isSaved && !confirm("Replace the decisions that you have not saved?")) return;
+    if (!catchUp() || !review.isSaved && !confirm("Replace the decisions that you have not saved?")) return;
     anchorMasks(entries, file.name);
     edit(review.editsTo(entries));
     review.markSaved();
@@ -319,9 +321,9 @@ byId("save").addEventListener("click", save);
 byId("open").addEventListener("click", () => byId("file").click());
 byId("file").addEventListener("change", openTable);
 byId("take-back").addEventListener("click", () => { edit(review.displaced); select(current); });
-byId("dismiss").addEventListener("click", () => { catchUp(); review.forgetDisplaced(); drawReview(); });
+byId("dismiss").addEventListener("click", () => { if (catchUp()) review.forgetDisplaced(); drawReview(); });
 addEventListener("resize", drawRows);
-addEventListener("storage", ({ storageArea }) => { if (storageArea === localStorage) { catchUp(); select(current); } }); // another tab
+for (const kind of ["storage", "pageshow"]) addEventListener(kind, () => catchUp() && select(current)); // another tab, or Back
 addEventListener("beforeunload", (event) => { if (!review.isKept && !review.isSaved) event.preventDefault(); });
 
 restoreView();

@@ -1,5 +1,10 @@
 // The search: column=value is exact, and so is a whole part of a scan's name. Any other word may lie anywhere.
-const plain = (text) => text.toLowerCase().replace(/\s+/g, " ").replace(/ ?= ?/g, "=").trim();
+const plainTexts = new Map(); // each letter that is typed asks for the whole study's again
+function plain(text) {
+  if (!plainTexts.has(text)) plainTexts.set(text, text.toLowerCase().replace(/\s+/g, " ").replace(/ ?= ?/g, "=").trim());
+  return plainTexts.get(text);
+}
+
 const longest = (texts) => texts.sort((a, b) => b.length - a.length)[0];
 
 // Each record has its name, its [column, value] pairs and its free text. Returns a test of one record.

@@ -149,15 +149,16 @@ def test_keys_act_only_in_sight_and_can_be_undone_and_the_view_is_kept(tab, coho
 def test_two_tabs_keep_each_others_decisions(tab, cohort):
     tab.load(cohort.page)
     first = tab.browser.current_window_handle
+    cohort.run("group", cohort.table("newer.csv", "sub-3,exclude"))  # the first tab is now outdated
     tab.browser.switch_to.new_window("tab")
     tab.load(cohort.page)
     tab.press("ji")
     tab.browser.close()
     tab.browser.switch_to.window(first)
-    tab.wait_for(tab.decided)
+    tab.wait_for(lambda: len(tab.decided()) == 2)
     tab.press("jji")
     tab.browser.refresh()
-    assert tab.decided() == {"sub-1": "include", "sub-2": "include"}
+    assert tab.decided() == {"sub-1": "include", "sub-2": "include", "sub-3": "exclude"}
 
 
 def test_volumes_show_their_b_and_the_last_baseline_stays(one_tab, cohort):
