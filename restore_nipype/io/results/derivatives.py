@@ -111,7 +111,7 @@ class Derivatives:
             is_new = True
         if is_new:
             self.summary.remove(keep_marker=True)
-        store_review(self.root, review)
+        store_review(self.root, review, is_new)
 
     def check_ours(self, raw: Path | None = None) -> None:
         """Refuse a folder that belongs to another dataset."""
