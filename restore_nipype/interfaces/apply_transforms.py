@@ -1,21 +1,24 @@
 """The stage that carries an image through stored transforms."""
 
+import warnings
+from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
-from restore_nipype.core.errors import InputError
+from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.resample import resample
 from restore_nipype.core.spatial.transform import DisplacementField, Transform
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
 from restore_nipype.io.reading.atlas import read_labels
 from restore_nipype.io.reading.brains import read_grid
-from restore_nipype.io.reading.images import read_image
+from restore_nipype.io.reading.grid import FORMS_DISAGREE
+from restore_nipype.io.reading.images import read_image, read_on_grid
 from restore_nipype.io.reading.tensors import read_tensor
-from restore_nipype.io.results.itk import read_itk_affine, read_itk_field
+from restore_nipype.io.results.itk import as_itk_places, itk_points, read_itk_affine, read_itk_field
 from restore_nipype.io.results.records import StageRecord
 
 _SENTENCES = {
@@ -34,6 +37,12 @@ class _Inputs(StageInputs):
         "one that ends in the reference's space first",
     )
     in_reference = InputFile(mandatory=True, desc="any image on the grid of the result")
+    in_mask = InputFile(
+        desc="not 0 where a map has values, on its grid; those beyond it then do not dim its edge"
+    )
+    in_drawn_on = InputFile(
+        desc="the image that was registered, if in_file overlays it by their sforms but not by their qforms"
+    )
     kind = traits.Enum(
         "linear",
         "cubic",
@@ -51,6 +60,8 @@ class _Outputs(StageOutputs):
 class ApplyTransforms(Stage):
     """Resample an image once, through any number of transforms. What lies beyond a field or the image is 0.
 
+    Images are placed as ITK and ANTs place them, which may be by a qform that differs from the sform.
+
     Example::
 
         ApplyTransforms(
@@ -60,14 +71,21 @@ class ApplyTransforms(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 1
+    _algorithm_version = 2
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
         return _SENTENCES.get(record.settings["kind"], "")
 
     def _execute(self, folder: Path) -> Facts:
-        paths, grid = self.inputs.given_files("in_transforms"), read_grid(self.inputs.in_reference, "0")
+        with warnings.catch_warnings():  # that warning says that the sform is used
+            warnings.filterwarnings("ignore", f".*{FORMS_DISAGREE}", DataWarning)
+            self._resample(folder)
+        return {}
+
+    def _resample(self, folder: Path) -> None:
+        reference = read_grid(self.inputs.in_reference, "0", keep_qform=True)
+        paths, grid = self.inputs.given_files("in_transforms"), as_itk_places(reference)
         if not paths:
             raise InputError("in_transforms is empty. Give at least one transform.")
         steps = [_read_transform(path, str(n), str(n + 1)) for n, path in enumerate(paths)]
@@ -76,12 +94,23 @@ class ApplyTransforms(Stage):
                 f"{paths[0]}: this field does not cover {self.inputs.in_reference}. Give first the transform "
                 "that was made on the reference's grid; this may be its inverse."
             )
-        image = self._read(str(len(paths)))
-        data = resample(image, reduce(Transform.then, steps), grid, self.inputs.kind).data
+        image, whole = self._read(str(len(paths))), reduce(Transform.then, steps)
+        registered = read_grid(
+            self._optional("in_drawn_on") or self.inputs.in_file, whole.target, keep_qform=True
+        )
+        placed = replace(image.grid, affine=itk_points(registered).matrix @ image.grid.affine)
+        if path := self._optional("in_mask"):
+            if self.inputs.kind != "linear":
+                raise InputError(f"in_mask does not go with kind={self.inputs.kind!r}. Give kind='linear'.")
+            mask = read_on_grid(path, image.grid).reshape(*placed.shape, -1).any(3)
+            both = Image(np.stack([image.data * mask, mask], 3).astype(np.float32), placed)
+            total, share = np.moveaxis(resample(both, whole, grid, "linear").data, 3, 0)
+            data = np.divide(total, share, out=np.zeros_like(total), where=share >= 0.5)
+        else:
+            data = resample(Image(image.data, placed), whole, grid, self.inputs.kind).data
         if steps[1:]:  # ITK would go on as if a field were zero there, to a place that means nothing
             data[~_covered(steps, grid)] = 0
-        self._write(folder, "resampled", data, grid)
-        return {}
+        self._write(folder, "resampled", data, reference)
 
     def _read(self, space: str) -> Image:
         path, kind = self.inputs.in_file, self.inputs.kind

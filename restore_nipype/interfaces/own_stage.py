@@ -100,6 +100,8 @@ class RunOwnStage(Stage):
         inputs: dict[str, Any] = {
             stage._ports()[role]: str(files[role]) for role in files.keys() & stage._ports()
         }
+        if stage.bval and stage.bval == stage.bvec:
+            inputs[stage.bval] = str(files["bvec"]), str(files["bval"])
         if isinstance(tool, CommandLine):
             program = shlex.split(tool._cmd_prefix + tool.cmd)[0]
             if not shutil.which(program, path=tool.inputs.environ.get("PATH")):

@@ -10,11 +10,11 @@ from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.population.alignment import MIN_AGREEMENT, align, target_of
 from restore_nipype.core.population.atlas import align_image
 from restore_nipype.core.population.template import SPACE
-from restore_nipype.core.spatial.transform import DisplacementField
+from restore_nipype.core.spatial.grid import SCAN_SPACE
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
-from restore_nipype.io.reading.brains import read_brain, read_contrast
+from restore_nipype.io.reading.brains import read_brain, read_contrast, read_grid
 from restore_nipype.io.reading.grid import warn_of_shear
-from restore_nipype.io.results.itk import write_itk_field
+from restore_nipype.io.results.itk import field_for_itk, write_itk_field
 from restore_nipype.io.results.records import StageRecord
 
 
@@ -56,7 +56,7 @@ class RegisterToTemplate(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 1
+    _algorithm_version = 2
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -78,15 +78,17 @@ class RegisterToTemplate(Stage):
         if not (bool(tensor) == bool(s0) != bool(image)):
             raise InputError("RegisterToTemplate takes either in_tensor with in_s0, or in_image. Give one.")
         template = read_brain(self.inputs.in_template, self.inputs.in_template_s0, SPACE)
+        fixed = read_grid(self.inputs.in_template, SPACE, keep_qform=True)
+        moving = read_grid(image or tensor, "atlas" if image else SCAN_SPACE, keep_qform=True)
         if image:
             found = align_image(template, read_contrast(image, "atlas"))
         else:
             scan = read_brain(tensor, s0)
             warn_of_shear(scan.grid, Path(tensor))
             found = align(target_of(template, float(scan.grid.voxel_sizes.min())), scan)
-            back = DisplacementField.of(found.flow.inverse, scan.grid)
+            back = field_for_itk(found.flow.inverse, moving, fixed)
             write_itk_field(self._new_output(folder, "inverse_transform", ".nii.gz"), back)
-        field = DisplacementField.of(found.flow, template.grid)
+        field = field_for_itk(found.flow, fixed, moving)
         write_itk_field(self._new_output(folder, "transform", ".nii.gz"), field)
         self._fault = found.fault(self.inputs.min_agreement)
         if self._fault:

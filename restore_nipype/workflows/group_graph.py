@@ -139,7 +139,9 @@ class GroupGraph:
                 in_image=choice.atlas,
                 **target,
             )
-            labels = self._resample("labels", choice.labels, found.transform_file, template[1])
+            labels = self._resample(
+                "labels", choice.labels, found.transform_file, template[1], in_drawn_on=choice.atlas
+            )
             made = self._store(
                 StoreAtlas(),
                 files,
@@ -199,7 +201,7 @@ class GroupGraph:
             **given,
         )
 
-    def _resample(self, name: str, image: Any, transforms: Any, reference: Any) -> _Step:
+    def _resample(self, name: str, image: Any, transforms: Any, reference: Any, **more: Any) -> _Step:
         kind = {"tensor": "tensors", "labels": "labels"}.get(name, "linear")
         return self._add(
             ApplyTransforms(),
@@ -208,6 +210,7 @@ class GroupGraph:
             in_transforms=transforms,
             in_reference=reference,
             kind=kind,
+            **more,
         )
 
     def _scan(self, scan: Place, choice: SpaceChoice, target: dict[str, Any], atlas: list[Any]) -> _Port:
@@ -222,8 +225,9 @@ class GroupGraph:
             )
             forward, inverse = found.transform_file, found.inverse_transform_file
             own = plan.own_files(scan, RESAMPLED)
+            masks = {name: None if name == "tensor" else scan.map("tensor") for name in own}
             moved = {
-                name: self._resample(name, path, forward, target["in_template_s0"])
+                name: self._resample(name, path, forward, target["in_template_s0"], in_mask=masks[name])
                 for name, path in own.items()
             }
             maps = {f"in_{name}": step.resampled_file for name, step in moved.items()}
@@ -238,9 +242,8 @@ class GroupGraph:
             ).set_file
         if (files := FileSet(scan, "regions")) not in plan.to_store:
             return record
-        labels = self._resample(
-            "labels", choice.labels, self._list("chain", [inverse, atlas[0]]), scan.map("s0")
-        )
+        chain = self._list("chain", [inverse, atlas[0]])
+        labels = self._resample("labels", choice.labels, chain, scan.map("s0"), in_drawn_on=choice.atlas)
         fit = find_facts(FitFacts, plan.records[scan].stages)
         table = self._add(
             RegionTable(),

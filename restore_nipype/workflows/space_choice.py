@@ -7,8 +7,9 @@ from pathlib import Path
 
 from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.io.reading.anatomical import read_anatomical
-from restore_nipype.io.reading.atlas import check_labels_on, find_names, read_labels, region_names
+from restore_nipype.io.reading.atlas import check_labels_on, read_labels, region_names
 from restore_nipype.io.reading.brains import read_contrast
+from restore_nipype.io.reading.label_names import find_names
 from restore_nipype.io.results.common_space import FileSet, digests, earlier_template, space_files
 from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.study_record import SpaceChoice, stored_choice

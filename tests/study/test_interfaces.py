@@ -108,6 +108,59 @@ def test_transforms_are_chained_as_itk_chains_them(file):
     assert np.abs(ours - sitk.GetArrayFromImage(theirs).T).max() < 1
 
 
+def with_forms_apart(path, name, sform_code=2):
+    image = nib.load(path)
+    image.set_qform(nib.affines.from_matvec(np.eye(3), (7, 0, -4)) @ image.affine, 1)
+    image.set_sform(nib.load(path).affine, sform_code)
+    image.to_filename(name)
+    return name
+
+
+def by_itk(image, reference, field):
+    transform = sitk.DisplacementFieldTransform(sitk.ReadImage(field, sitk.sitkVectorFloat64))
+    return sitk.GetArrayFromImage(sitk.Resample(*map(sitk.ReadImage, (image, reference)), transform)).T
+
+
+@pytest.mark.parametrize("sform_code", [1, 2])
+def test_an_image_whose_forms_differ_is_placed_as_itk_places_it(file, sform_code):
+    image, reference = with_forms_apart(file(S0), "apart.nii", sform_code), file(S0, "tpl-study")
+    stage = ApplyTransforms(in_file=image, in_transforms=[file(TO_STUDY)], in_reference=reference)
+    ours = nib.load(stage.run().outputs.resampled_file).get_fdata()
+    assert np.abs(ours - by_itk(image, reference, file(TO_STUDY))).max() < 1
+
+
+@pytest.mark.filterwarnings("ignore:.*qform and sform disagree")
+def test_itk_applies_the_transform_of_an_atlas_whose_forms_differ(file, study):
+    plain, reference = study / "atlas/T2w.nii.gz", file(S0, "tpl-study")
+    image = with_forms_apart(plain, "apart.nii")
+    template = {"in_template": file(TENSOR, "tpl-study"), "in_template_s0": reference}
+    field = RegisterToTemplate(in_image=image, **template).run().outputs.transform_file
+    right = by_itk(plain, reference, file("from-atlas_to-study_mode-image_xfm", "tpl-study"))
+    assert np.abs(by_itk(image, reference, field) - right).mean() < 1e-3 * right.max()
+    stage = ApplyTransforms(
+        in_file=study / "atlas/dseg.nii.gz",
+        in_drawn_on=image,
+        in_transforms=[field],
+        in_reference=reference,
+        kind="labels",
+    )
+    labels = nib.load(stage.run().outputs.resampled_file).get_fdata()
+    assert (labels == nib.load(file("dseg", "tpl-study")).get_fdata()).mean() > 0.999
+
+
+def test_a_map_is_not_dimmed_at_the_edge_of_its_mask(file):
+    stage = ApplyTransforms(
+        in_file=changed(file(TENSOR), "flat.nii", lambda data: np.float32(5) * data.any(3)),
+        in_mask=file(TENSOR),
+        in_transforms=[file(TO_STUDY)],
+        in_reference=file(S0, "tpl-study"),
+    )
+    inside = nib.load(file("space-study_desc-brain_mask")).get_fdata() > 0
+    assert nib.load(stage.run().outputs.resampled_file).get_fdata() == pytest.approx(5 * inside, abs=1e-4)
+    least = nib.load(file(S0)).get_fdata()[nib.load(file(TENSOR)).get_fdata().any(3)].min()
+    assert nib.load(file(f"space-study_{S0}")).get_fdata()[inside].min() >= least
+
+
 def test_what_would_give_a_plausible_wrong_image_is_refused(file):
     grid = file(S0, "tpl-study")
     with pytest.raises(InputError, match="may be its inverse"):

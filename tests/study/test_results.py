@@ -156,3 +156,9 @@ def test_the_page_and_the_methods(study):
     assert [each.get("src")[:15] for each in section.findall(".//img")] == ["data:image/png;"] * 8
     methods = (study / "results/group_methods.txt").read_text()
     assert all(words in methods for words in ("built from 4 scans", "clustered by volume", "\nGuimond A"))
+
+
+def test_the_dataset_states_a_version_of_bids_with_templates_and_the_methods_name_the_atlas(study):
+    assert json.loads((study / "results/dataset_description.json").read_text())["BIDSVersion"] == "1.11.0"
+    methods = (study / "results/group_methods.txt").read_text()
+    assert "The atlas was atlas/dseg.nii.gz, with 6 regions on the image atlas/T2w.nii.gz." in methods

@@ -164,6 +164,22 @@ def _left_half(in_file, mask, bvals):
     return "m.nii"
 
 
+def _given_a_tuple(in_file, mask, grad_fsl):
+    import numpy as np
+
+    assert isinstance(grad_fsl, tuple)
+    assert np.loadtxt(grad_fsl[0]).shape == (3, len(np.loadtxt(grad_fsl[1])))
+    return mask
+
+
+def test_tables_that_name_one_input_come_as_mrtrix_takes_them(plain, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tables = {"bval": "grad_fsl", "bvec": "grad_fsl"}
+    stage = OwnStage("both", Function(function=_given_a_tuple), "mask", output="out", mask="mask", **tables)
+    (node := stage.node()).inputs.in_file = next(plain.folder.glob("*_dwi.nii.gz"))
+    assert nib.load(node.interface.run().outputs.mask_file).get_fdata().any()
+
+
 def test_a_mask_stage_may_start_from_our_mask_and_does_not_silently_displace_the_users(pipeline, plain):
     half = OwnStage("half", Function(function=_left_half), "mask", output="out", mask="mask", bval="bvals")
     results = pipeline(own_stages=[half])

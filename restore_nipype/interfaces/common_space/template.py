@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from restore_nipype.interfaces.common_space.node import (
     write_described,
 )
 from restore_nipype.interfaces.framework.inputs import InputFile
+from restore_nipype.io.files import image_stem
 from restore_nipype.io.reading.atlas import read_labels, region_names
 from restore_nipype.io.reading.brains import read_brain, read_grid
 from restore_nipype.io.reading.images import read_image
@@ -37,6 +39,7 @@ from restore_nipype.io.results.store import Place
 from restore_nipype.io.results.study_record import SpaceChoice, store_choice, stored_choice
 from restore_nipype.io.tables import write_table
 
+_COMMON_NAMES = ("dseg", "labels", "parcellation", "atlas", "template", "t1w", "t2w")
 _DESCRIPTIONS = {
     "tensor": "The mean of the template's scans' tensors",
     "s0": "The mean signal at b=0, each scan's over its median in the brain",
@@ -127,6 +130,9 @@ class StoreAtlas(StoreSet):
         write_table(
             staged.path(NAMES), {"index": list(names), "name": [name or None for name in names.values()]}
         )
+        made.methods.insert(
+            0, f"The atlas was {_title(original)}, with {len(names)} regions on the image {_title(image)}."
+        )
         if not table:
             made.warnings.append(
                 f"No table of names is beside {original.name}, so the regions have only numbers."
@@ -135,6 +141,11 @@ class StoreAtlas(StoreSet):
             made.warnings.append(
                 f"{table.name} has no name for {len(nameless)} of the labels, such as {nameless[0]}."
             )
+
+
+def _title(path: Path) -> str:
+    """Return a file's name, with its folder's if that of any atlas might be the same."""
+    return f"{path.parent.name}/{path.name}" if image_stem(path).lower() in _COMMON_NAMES else path.name
 
 
 class _AveragesInputs(SetInputs):

@@ -41,7 +41,8 @@ class OwnStage:
     input, output
         The interface's input for the series, and its output of the new series or the mask. Both are NIfTI.
     bval, bvec, mask
-        Its inputs for FSL's tables and for the brain mask, if it wants them.
+        Its inputs for FSL's tables and for the brain mask, if it wants them. If ``bval`` and ``bvec`` name
+        one input, such as MRtrix's ``grad_fsl``, it gets the tuple (b-vectors, b-values).
     memory_gb
         What a scheduler should reserve for it; by default eight times the series.
     """

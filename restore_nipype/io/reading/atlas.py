@@ -1,6 +1,5 @@
-"""An atlas' labels, and the table of their names in the forms that people keep."""
+"""An atlas' labels, and the names that go with them."""
 
-import csv
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -10,25 +9,13 @@ from scipy import ndimage
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.spatial.grid import Image
-from restore_nipype.io.files import find_beside, image_stem, naming
+from restore_nipype.io.reading.label_names import read_names
 from restore_nipype.io.reading.nifti import open_image
-from restore_nipype.io.reading.sheets import parse_sheet
-from restore_nipype.io.tables import unguarded
-from restore_nipype.io.text import read_text
 
-_ENDINGS = (".tsv", ".csv", ".txt", ".lut", ".ctab", ".label")
-_HEADINGS = {
-    "index": ("index", "idx", "id", "label_id", "roi_id", "number", "no", "value", "label"),
-    "name": ("name", "label_name", "region_name", "roi_name", "region", "structure", "label", "roi"),
-}
-_WHOLE = re.compile(r"\+?(\d{1,10})(?:[.,]0*)?", re.ASCII)
-_NUMBER = re.compile(r"-?\d*\.?\d+", re.ASCII)
-_ITK_SNAP = re.compile(r'(\d+)(?:\s+[\d.]+){6}\s+"(.*)"', re.ASCII)
-_FREESURFER = re.compile(r"(\d+)\s+([^\t]+?)(?:\s+\d+){4}(?:\s*#.*)?", re.ASCII)
 _MOST_LABELS = 5000
 _ROUNDING = 1e-3  # of a file that holds whole numbers scaled
 _SAMPLES = 10_000
-_MAX_BYTES = 2**24
+_NO_REGION = re.compile(r"back|unk|uncl|unlab|clear|none|empty|outside|air|zero|^\W*$", re.IGNORECASE)
 
 
 def read_labels(path: str | Path, space: str) -> Image:
@@ -61,15 +48,6 @@ def check_labels_on(image: Image, labels: Image, paths: tuple[Path, Path]) -> No
         )
 
 
-def find_names(labels: str | Path) -> Path | None:
-    """Return the table with the labels' own name or, as BIDS inherits it, with some of its entities."""
-    if beside := find_beside(labels, _ENDINGS):
-        return beside
-    parts = set(image_stem(labels).split("_"))
-    inherited = (path for path in Path(labels).parent.glob("*dseg.tsv") if set(path.stem.split("_")) <= parts)
-    return max(inherited, key=lambda path: (path.name.count("_"), path.name), default=None)
-
-
 def region_names(labels: Image, path: str | Path, table: str | Path | None) -> dict[int, str]:
     """Return the name of each label in an image, in their order; empty for one that has none."""
     indices = [index for index in np.unique(labels.data).tolist() if index]
@@ -83,47 +61,9 @@ def region_names(labels: Image, path: str | Path, table: str | Path | None) -> d
         raise InputError(
             f"{table}: it names none of the labels in {path}. Give the table that goes with them."
         )
-    return {index: names.get(index, "") for index in indices}
-
-
-def read_names(path: Path) -> dict[int, str]:
-    """Read a table with headings, such as dseg.tsv, or a list of FreeSurfer's, ITK-SNAP's or plain pairs."""
-    content, names = read_text(path, _MAX_BYTES), dict[int, str]()
-    with naming(path):
-        headed = parse_sheet(content, _HEADINGS) or ()
-        rows = [(line, row["index"], row["name"]) for line, row in headed if not row["index"].startswith("#")]
-        for line, index, text in rows or _listed(content.splitlines()):
-            if not (whole := _WHOLE.fullmatch(index)):
-                raise InputError(f"line {line}: {index!r:.40} is not a label's number. Correct it.")
-            name = " ".join(text.split())  # a no-break space would look the same, and match nothing
-            if names.setdefault(int(whole[1]), name) != name:
-                raise InputError(f"line {line}: the label {whole[1]} has another name already. Keep one.")
-        if not names:
-            raise InputError("it names no label. Give a table with the columns index and name.")
-    return names
-
-
-def _listed(lines: list[str]) -> list[tuple[int, str, str]]:
-    """Return the line, index and name of lines that begin with a number. Titles may come first."""
-    rows: list[tuple[int, str, str]] = []
-    for number, line in enumerate(map(str.strip, lines), 1):
-        if not line.strip(",;\t") or line.startswith("#") or not (rows or line.lstrip('"')[:1].isdecimal()):
-            continue
-        if match := _ITK_SNAP.fullmatch(line) or _FREESURFER.fullmatch(line):
-            rows.append((number, match[1], match[2]))
-            continue
-        separator = re.match(r'"?[^\s,;|"]*"? *([\t,;|])', line)
-        cells = (
-            next(csv.reader([line], delimiter=separator[1], skipinitialspace=True))
-            if separator
-            else line.split(maxsplit=1)
+    if names.keys() == {index - 1 for index in indices} and not _NO_REGION.search(names.get(0, "")):
+        raise InputError(
+            f"{table}: it counts the regions from 0, and {path} counts them from 1, so each would get the "
+            "next one's name. Add 1 to the table's numbers."
         )
-        words = [
-            cell.strip('" ') for cell in cells[1:] if cell.strip() and not _NUMBER.fullmatch(cell.strip())
-        ]
-        if not words:
-            raise InputError(
-                f"line {number}: no name follows the label's number. Give an index and a name on each line."
-            )
-        rows.append((number, cells[0].strip(), unguarded(words[0])))
-    return rows
+    return {index: names.get(index, "") for index in indices}

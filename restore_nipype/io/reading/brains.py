@@ -47,7 +47,7 @@ def read_contrast(path: str | Path, space: str) -> Image:
     return Image(data, replace(grid, space=space))
 
 
-def read_grid(path: str | Path, space: str) -> Grid:
+def read_grid(path: str | Path, space: str, *, keep_qform: bool = False) -> Grid:
     """Return an image's grid as it is stored, from its header alone."""
-    with open_image(path) as image:
+    with open_image(path, keep_qform=keep_qform) as image:
         return replace(image.grid, space=space)

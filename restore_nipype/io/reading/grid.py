@@ -12,6 +12,7 @@ from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.spatial import frames
 from restore_nipype.core.spatial.grid import Grid, HeaderFields
 
+FORMS_DISAGREE = "the header's qform and sform disagree"
 _SAME_PLACE = 0.05  # voxels; a qform's single-precision quaternion is good to about a fifth of this
 _FINEST_VOXEL, _LARGEST_VOXEL = 0.01, 100.0  # mm; beyond them, "microns" or "metres" are a slip
 _SPACE_BITS, _METRE, _MILLIMETRE, _MICRON = 0b111, 1, 2, 3  # of NIfTI's xyzt_units
@@ -24,7 +25,7 @@ def grid_from_header(
     """Images written on the grid get the header's own qform if asked, or if its sform is sheared."""
     with np.errstate(invalid="ignore"):  # a damaged header holds NaNs, which are judged as such
         affine, qform, qform_code, sform_code = _choose_affine(header, shape, path)
-    if qform is not None and not _is_sheared(affine, shape):
+    if qform is not None and not is_sheared(affine, shape):
         qform = qform if keep_qform and not _same_place(qform, affine, shape) else None
     # Outputs hold the affine in single precision, and every stage must see the same one.
     affine = affine.astype(np.float32).astype(float)
@@ -44,14 +45,14 @@ def grid_from_header(
     return Grid(shape, affine, header=fields)
 
 
-def _is_sheared(affine: np.ndarray, shape: tuple[int, ...]) -> bool:
+def is_sheared(affine: np.ndarray, shape: tuple[int, ...]) -> bool:
     rigid = from_matvec(frames.voxel_to_world(affine) * frames.voxel_sizes(affine), affine[:3, 3])
     return not _same_place(affine, rigid, shape)
 
 
 def warn_of_shear(grid: Grid, path: Path) -> None:
     """Warn, once for a scan, if tools that read the qform place it elsewhere than we do."""
-    if _is_sheared(grid.affine, grid.shape):
+    if is_sheared(grid.affine, grid.shape):
         _warn(
             path,
             "the header's sform is sheared, which a qform cannot be. The sform is used. The outputs have "
@@ -109,14 +110,15 @@ def _usable(affine: np.ndarray | None) -> np.ndarray | None:
 
 
 def _report_disagreement(sform: np.ndarray, qform: np.ndarray, shape: tuple[int, ...], path: Path) -> None:
-    cure = "copy the right one over the other (fslorient -copysform2qform or -copyqform2sform)"
+    cure = "find which is right, and copy it over the other (fslorient -copysform2qform, or -copyqform2sform)"
     if np.linalg.det(sform) * np.linalg.det(qform) < 0:
+        ways = ["".join(nib.aff2axcodes(each)) for each in (qform, sform)]
         raise InputError(
-            "the header's qform and sform are mirror images, so left, right and the frame of the b-vectors "
-            f"are unknown. Convert the scan again, or {cure}."
+            f"the header's qform and sform are mirror images: its axes run to {ways[0]} by one, and to "
+            f"{ways[1]} by the other. Convert or fetch it again, or {cure}. Then check its left and right."
         )
-    if not _is_sheared(sform, shape):  # if it is, they must differ, in our own files too
-        _warn(path, f"the header's qform and sform disagree. The sform is used; if that is wrong, {cure}.")
+    if not is_sheared(sform, shape):  # if it is, they must differ, in our own files too
+        _warn(path, f"{FORMS_DISAGREE}. The sform is used; if that is wrong, {cure}.")
 
 
 def _warn(path: Path, message: str) -> None:
@@ -136,7 +138,7 @@ def header_for(grid: Grid, shape: tuple[int, ...], dtype: np.dtype) -> nib.Nifti
     header.set_data_dtype(dtype)
     to_units = np.diag([*[1 / _millimetres_in(grid.header.units)] * 3, 1])
     qform, qform_code = grid.affine, grid.header.qform_code
-    if _is_sheared(grid.affine, grid.shape):  # ITK opens such an image only by its qform
+    if is_sheared(grid.affine, grid.shape):  # ITK opens such an image only by its qform
         qform_code = qform_code or grid.header.sform_code
     qform = qform if grid.header.to_qform is None else grid.header.to_qform @ qform
     header.set_sform(to_units @ grid.affine, grid.header.sform_code)

@@ -87,21 +87,27 @@ class RunHeader:
         axes = np.abs(self.change_to(first)).argmax(1)
         sizes, shape = self.grid.voxel_sizes[axes], tuple(np.take(self.grid.shape, axes).tolist())
         echoes, other = (self.sidecar.echo_time, first.sidecar.echo_time), first.files.dwi.name
+        if not self._shares_plane(first):  # this comes first, as it also exchanges sizes and counts
+            return f"its slices lie in another plane than those of {other}"
         if not np.allclose(sizes, first.grid.voxel_sizes, rtol=_SAME_SIZE):
             return f"its voxel size is {_by(sizes)} mm, and that of {other} is {_by(first.grid.voxel_sizes)}"
         if all(echoes) and abs(echoes[0] - echoes[1]) > _SAME_ECHO:
             return f"its echo time (EchoTime) is {echoes[0]:g} s, and that of {other} is {echoes[1]:g}"
         if shape != first.grid.shape:
             return f"it has {_by(shape)} voxels, and {other} has {_by(first.grid.shape)}"
-        named = self.joined(first).sidecar.slice_axis, first.sidecar.slice_axis
-        slice_axes = {axis for axis in named if axis is not None}
-        # A turn within the slices' plane leaves them in it. Unless it is named, any axis may be theirs.
-        cosines = np.diag(self.grid_pose(first))[list(slice_axes) or [0, 1, 2]]
-        if len(slice_axes) > 1 or cosines.max() < np.cos(_MOST_TILT):
-            return f"its slices lie in another plane than those of {other}"
         if self.sidecar.runs or first.sidecar.runs:
             return f"it or {other} is a joined series already"
         return ""
+
+    def _shares_plane(self, first: "RunHeader") -> bool:
+        """Tell whether an axis may run across the slices of both. A turn within their plane leaves it so."""
+        sidecars = self.joined(first).sidecar, first.sidecar
+        named = {each.slice_axis for each in sidecars if each.slice_axis is not None}
+        # Converters store slices along k, which a turn of over 45° takes nearer to another axis.
+        own_k = int(self._order(first)[2, 0])
+        possible = named or ({0, 1, 2} if own_k == 2 else {own_k, 2})
+        cosines = np.diag(self.grid_pose(first))[list(possible - {each.phase_axis for each in sidecars})]
+        return len(named) < 2 and bool((cosines >= np.cos(_MOST_TILT)).any())
 
     def _order(self, first: "RunHeader") -> np.ndarray:
         return nib.orientations.io_orientation(np.linalg.inv(first.grid.affine) @ self.grid.affine)

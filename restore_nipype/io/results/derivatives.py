@@ -1,5 +1,6 @@
 """The BIDS derivatives dataset that holds a study's results: its root, and what in it follows from what."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ from restore_nipype.io.text import read_json, read_text, write_json, write_text
 
 _GENERATOR = "restore-nipype"
 _BIDS_VERSION = "1.10.0"
+_WITH_TEMPLATES = (1, 11, 0)  # the first version of BIDS that has tpl-
 _LAYOUT_CONFIG = "layout_config.json"
 ROOT_FILES = (DESCRIPTION, _LAYOUT_CONFIG, ".bidsignore")
 # To pybids, maps that differ only in an entity that it does not know would share their sidecars.
@@ -147,6 +149,10 @@ class Derivatives:
     def describe_common_space(self) -> None:
         """Tell the validator and pybids of a common space's files."""
         self._ignore(NOT_IN_BIDS)
+        if (path := self.root / DESCRIPTION).exists() and isinstance(description := read_json(path), dict):
+            stated = tuple(map(int, re.findall(r"\d+", str(description.get("BIDSVersion")))))
+            if stated[:2] < _WITH_TEMPLATES[:2]:
+                write_json(path, description | {"BIDSVersion": ".".join(map(str, _WITH_TEMPLATES))})
         path = self.root / _LAYOUT_CONFIG
         config = read_json(path) if path.exists() else {"name": _GENERATOR, "entities": _ENTITIES}
         if not isinstance(config, dict) or not isinstance(entities := config.get("entities"), list):

@@ -8,22 +8,18 @@ import numpy as np
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.transform import Affine
 from restore_nipype.io.reading.anatomical import anatomical_grid
-from restore_nipype.io.results.itk import itk_affine, read_itk_affine, write_itk_affine
-
-
-def _to_itk_points(grid: Grid) -> Affine:
-    return Affine(itk_affine(grid) @ np.linalg.inv(grid.affine), grid.space, grid.space)
+from restore_nipype.io.results.itk import itk_points, read_itk_affine, write_itk_affine
 
 
 def write_anatomical_transform(path: Path, to_scan: Affine, anatomical: Grid, scan: Grid) -> None:
     """Write the transform from the anatomical image's points to the scan's, as ITK places the two files."""
-    write_itk_affine(path, _to_itk_points(anatomical).inverse.then(to_scan).then(_to_itk_points(scan)))
+    write_itk_affine(path, itk_points(anatomical).inverse.then(to_scan).then(itk_points(scan)))
 
 
 def read_anatomical_transform(path: str | Path, anatomical: Grid, scan: Grid) -> Affine:
     """Undo `write_anatomical_transform`."""
     stored = read_itk_affine(path, anatomical.space, scan.space)
-    return _to_itk_points(anatomical).then(stored).then(_to_itk_points(scan).inverse)
+    return itk_points(anatomical).then(stored).then(itk_points(scan).inverse)
 
 
 def other_grid(scan: Grid, anatomical: str | Path | None, voxel_mm: float) -> Grid:

@@ -179,3 +179,14 @@ def test_tensors_turn_with_the_head_in_any_storage_order_and_keep_their_size_at_
     assert values == pytest.approx(np.broadcast_to([1, 1, 3], values.shape), abs=1e-4)
     in_scanner = vectors[:, :, 2] @ (pose[:3, :3] @ bvec_to_world(grid.affine)).T
     assert np.abs(in_scanner @ fibre) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["0GenericAffine.mat", "affine.txt"])
+def test_a_transform_that_is_cut_anywhere_is_refused(tmp_path, name):
+    theirs = sitk.AffineTransform([1, 0.1, 0, -0.1, 1, 0, 0, 0, 1], [2, -3, 1], [5, 5, 55.5])
+    sitk.WriteTransform(theirs, path := tmp_path / name)
+    whole = path.read_bytes()
+    for length in range(len(whole)):
+        path.write_bytes(whole[:length])
+        with pytest.raises(InputError, match=name):
+            read_itk_affine(path, "a", "b")

@@ -6,7 +6,8 @@ import pytest
 
 from restore_nipype import InputError
 from restore_nipype.core.spatial.grid import Grid, Image
-from restore_nipype.io.reading.atlas import check_labels_on, find_names, read_labels, read_names, region_names
+from restore_nipype.io.reading.atlas import check_labels_on, read_labels, region_names
+from restore_nipype.io.reading.label_names import find_names, read_names
 
 FORMS = {
     "bids": "index\tname\tcolor\n2\tLeft CST\t#ff0000\n41\tArea 4\t#00ff00\n",
@@ -17,6 +18,9 @@ FORMS = {
     "itk-snap": '# IDX R G B A VIS MSH LABEL\n  2 255 0 0  1 1 1  "Left CST"\n 41 0 9 0 0.5 1 0 "Area 4"\n',
     "bare csv": '2,Left CST\n"41","Area 4"\n',
     "bare text": "2 Left CST\n41\tArea 4\n",
+    "fsleyes": "2 0.00000 0.93333 1 Left CST\n41 0.5 0.5 0.5 Area 4\n",
+    "tabs and colours": "2\tLeft CST\t1\t2\t3\t0\n41\tArea 4\t9 9 9 0\n",
+    "number last": "Left CST,2\nArea 4,41\n",
 }
 
 
@@ -25,6 +29,61 @@ FORMS = {
 def test_names_open_in_every_form(tmp_path, form, encoding):
     (tmp_path / "names.txt").write_bytes(FORMS[form].encode(encoding))
     assert read_names(tmp_path / "names.txt") == {2: "Left CST", 41: "Area 4"}
+
+
+XML = '<?xml version="1.0" encoding="ISO-8859-1"?><atlas><header><type>{}</type>{}</header><data>{}</data></atlas>'
+SUMMARY = "<images><summaryimagefile>/Lab/lab-maxprob-1mm</summaryimagefile></images>"
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("1 Cuneus_L 5011\r\n2 Cuneus_R 5012\r\n3 Vermis_3 \r\n\r\n", ["Cuneus_L", "Cuneus_R", "Vermis_3"]),
+        ("CG\tCuneus_L\t1\nV3\tVermis_3\t2\n", ["Cuneus_L", "Vermis_3"]),
+        ("1 Area 4\n2 Area 6\n", ["Area 4", "Area 6"]),
+        ("1 Area 4 9 9 9 0\n2 Area 6 8 8 8 0\n", ["Area 4", "Area 6"]),
+        ("# Color table file\n1 white_matter 1 2 3 255\n2 pons 4 5 6 255\n", ["white_matter", "pons"]),
+        ("1 L.P Left-Pons-Whole 1 2 3 255\n1 L.P Left-Pons 1 2 3 255\n", ["Left-Pons"]),
+        ("1  Lobe  cuneus 1 2 3 255\n1  Lobe  lingual 1 2 3 255\n2  P  pons 1 2 3 255\n", ["Lobe", "pons"]),
+        ("1,Amygdala, left\n2,Pons\n", ["Amygdala, left", "Pons"]),
+        ("1, Amygdala, left\n2, Amygdala, right\n", ["Amygdala, left", "Amygdala, right"]),
+        ("1 Amygdala, left\n2\tAmygdala, right\n", ["Amygdala, left", "Amygdala, right"]),
+        ("1,Amygdala,AMY\n2,Pons,P\n", ["Amygdala", "Pons"]),
+        ("id,label,hemisphere\n1,cuneus,L\n2,cuneus,R\n3,pons,B\n", ["cuneus, L", "cuneus, R", "pons"]),
+        (XML.format("Label", "", '<label index="1" x="3">Pons</label>'), ["Pons"]),
+        (XML.format("Probabilistic", "", '<label index="0">Fl\xe8che, left</label>'), ["Fl\xe8che, left"]),
+        (XML.format("Label", "", "<label><index>1</index><name>Cuneus_L</name></label>"), ["Cuneus_L"]),
+    ],
+)
+def test_names_are_told_from_codes_colours_and_abbreviations(tmp_path, text, names):
+    (path := tmp_path / ("names.xml" if text[0] == "<" else "names.txt")).write_bytes(text.encode("latin-1"))
+    assert read_names(path) == dict(enumerate(names, 1))
+
+
+@pytest.mark.parametrize(
+    ("labels", "table", "is_found"),
+    [
+        ("aal.nii.gz", "aal.nii.txt", True),
+        ("a-label.nii.gz", "a-label_ColorTable.ctbl", True),
+        ("a.nii", "a.ctbl", True),
+        ("tpl-X/cohort-30/tpl-X_cohort-30_dseg.nii.gz", "tpl-X/tpl-X_dseg.tsv", True),
+        ("set/tpl-X/anat/tpl-X_dseg.nii.gz", "set/dseg.tsv", True),
+        ("results/other/dseg.nii.gz", "results/dseg.tsv", False),
+        ("Lab/lab-maxprob-1mm.nii.gz", "Lab-Cortex.xml", True),
+        ("Lab/other.nii.gz", "Lab-Cortex.xml", False),
+    ],
+)
+def test_names_are_found_where_their_makers_put_them(tmp_path, labels, table, is_found):
+    (labels := tmp_path / labels).parent.mkdir(parents=True, exist_ok=True)
+    labels.with_suffix(".lut").write_bytes(bytes(range(256)) * 3)
+    (tmp_path / table).write_text(XML.format("Probabilistic", SUMMARY, ""))
+    assert find_names(labels) == (tmp_path / table if is_found else None)
+
+
+def test_a_table_that_counts_from_zero_is_refused(tmp_path):
+    (table := tmp_path / "names.txt").write_text("0 pons\n1 vermis\n")
+    with pytest.raises(InputError, match="counts the regions from 0"):
+        region_names(Image(np.arange(3), None), "dseg.nii", table)
 
 
 @pytest.mark.parametrize(
