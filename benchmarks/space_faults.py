@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from restore_nipype.core.population.alignment import align, judged, target_of
+from restore_nipype.core.population.alignment import Alignment, align, target_of
+from restore_nipype.core.population.fluid_spaces import widening
 from restore_nipype.core.spatial.flow import Flow
 from restore_nipype.core.spatial.rigid import rigid_matrices
 from restore_nipype.io.reading.brains import read_brain
@@ -29,11 +30,11 @@ if __name__ == "__main__":
         )
     )
     target, points = target_of(template), template.grid.points(template.mask)
-    plain = align(target, scan)
-    places = plain.flow(points)
+    plain = align(template, scan)
+    places = plain.transform(points)
 
     def tell(label, found, turn=None, where=slice(None)):
-        misses = (found.flow(points) - (places if turn is None else places @ turn.T))[where]
+        misses = (found.transform(points) - (places if turn is None else places @ turn.T))[where]
         distance = np.sqrt((misses**2).sum(1).mean())
         print(
             f"{label:32}{distance:6.2f} mm, agreement {found.agreement:.2f}", "flagged" * bool(found.fault())
@@ -43,7 +44,7 @@ if __name__ == "__main__":
     for degrees in ([90, 0, 0], [0, 90, 0], [0, 0, 90], [180, 0, 0], [0, 0, 180], [70, 70, 70]):
         turn = rigid_matrices(np.r_[0, 0, 0, np.radians(degrees)], np.zeros(3))
         turned = scan._replace(grid=replace(scan.grid, affine=turn @ scan.grid.affine))
-        tell(f"Header turned by {degrees}", align(target, turned), turn[:3, :3])
+        tell(f"Header turned by {degrees}", align(template, turned), turn[:3, :3])
 
     centre, rng = (
         plain.flow(points.mean(0)[None] + target.width * np.array([0.2, 0.07, 0.12])),
@@ -56,7 +57,7 @@ if __name__ == "__main__":
         tensor, s0 = scan.tensor.copy(), np.where(cyst, np.quantile(scan.s0[scan.mask], 0.95), scan.s0)
         tensor[cyst] = 3e-3 * np.array([1, 0, 0, 1, 0, 1]) + 1e-4 * rng.normal(size=(cyst.sum(), 6))
         found, is_outside = (
-            align(target, scan._replace(tensor=tensor, s0=s0)),
+            align(template, scan._replace(tensor=tensor, s0=s0)),
             np.linalg.norm(places - centre, axis=1) > radius,
         )
         tell(f"Outside a cyst of {cyst.sum() / scan.mask.sum():.0%}", found, where=is_outside)
@@ -66,4 +67,5 @@ if __name__ == "__main__":
         wrong = rigid_matrices(np.r_[0, 0, 0, np.radians(degrees)], points.mean(0))
         start = replace(plain.flow.affine, matrix=plain.flow.affine.matrix @ wrong)
         flow = target.deform(moving, Flow.of(target.affine(moving, [start], 0, 15)[0][1]))
-        tell(f"Started wrong by {degrees}", judged(target, moving, flow))
+        first = widening(template, scan, flow)
+        tell(f"Started wrong by {degrees}", Alignment(flow, *target.agreement(moving, flow, first), first))

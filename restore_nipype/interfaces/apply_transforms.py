@@ -78,8 +78,9 @@ class ApplyTransforms(Stage):
         return _SENTENCES.get(record.settings["kind"], "")
 
     def _execute(self, folder: Path) -> Facts:
-        with warnings.catch_warnings():  # that warning says that the sform is used
-            warnings.filterwarnings("ignore", f".*{FORMS_DISAGREE}", DataWarning)
+        with warnings.catch_warnings():
+            if not self._optional("in_drawn_on"):  # it would say that the sform is used
+                warnings.filterwarnings("ignore", f".*{FORMS_DISAGREE}", DataWarning)
             self._resample(folder)
         return {}
 

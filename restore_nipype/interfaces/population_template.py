@@ -42,8 +42,9 @@ class _Outputs(StageOutputs):
 class PopulationTemplate(Stage):
     """Build an unbiased template from scans of any size and pose. Their order does not matter.
 
-    Of more than 40, it takes 40 that span the range of brain volumes. One that cannot be registered is left
-    out, with a warning. Register every scan to the result with `RegisterToTemplate`.
+    Of more than 40, it takes 40 that span the range of brain volumes. One that cannot be registered, or has
+    far wider ventricles than others, is left out with a warning.
+    Register every scan to the result with `RegisterToTemplate`.
 
     Example::
 
@@ -52,7 +53,7 @@ class PopulationTemplate(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 1
+    _algorithm_version = 2
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.errors import DataWarning, InputError
+from restore_nipype.core.population.region_checks import checked
 from restore_nipype.core.population.regions import Measured, region_table
 from restore_nipype.core.spatial.grid import SCAN_SPACE, Grid, Image
 from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
@@ -15,7 +16,7 @@ from restore_nipype.io.files import naming
 from restore_nipype.io.reading.atlas import read_labels, region_names
 from restore_nipype.io.reading.grid import storage_order
 from restore_nipype.io.reading.tensors import read_tensor
-from restore_nipype.io.results.itk import read_itk_field
+from restore_nipype.io.results.itk import as_itk_places, read_itk_field
 from restore_nipype.io.results.records import StageRecord
 from restore_nipype.io.tables import read_table, write_table
 
@@ -34,12 +35,13 @@ class _Inputs(StageInputs):
     in_confounds = InputFile(desc="the table of volumes, which says how much motion changed the signal")
     in_template_labels = InputFile(desc="the labels in a template, to count what the field of view cuts off")
     in_transform = InputFile(desc="for those, RegisterToTemplate's transform_file")
+    in_template = InputFile(desc="the template's tensors, which show the regions that should hold tissue")
     max_b = traits.Float(desc="the highest b-value that was fitted (s/mm²); by default all were")
 
 
 class _Outputs(StageOutputs):
     table_file = File(
-        exists=True, desc="TSV of index, name, voxels, volume_ml, fitted_share, fa, fa_se, md, md_se, ad, rd"
+        exists=True, desc="TSV of index, name and the measures of group_regions.tsv, up to why_no_mean"
     )
 
 
@@ -55,7 +57,7 @@ class RegionTable(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 1
+    _algorithm_version = 3
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -72,7 +74,7 @@ class RegionTable(Stage):
         stored = read_labels(self.inputs.in_labels, SCAN_SPACE)
         with naming(self.inputs.in_labels):
             labels = nib.orientations.apply_orientation(stored.data, storage_order(stored.grid, grid))
-        in_view = self._in_view(grid)
+        in_view = self._in_view(as_itk_places(grid))
         every = Image(np.union1d(labels, list(in_view)).astype(int), grid)
         names = region_names(every, self.inputs.in_labels, self._optional("in_names"))
         series = self._measured(grid) if self._optional("in_file") else None
@@ -86,8 +88,12 @@ class RegionTable(Stage):
             "fitted_share": (fitted * [in_view.get(index, 1) for index in names]).round(4),
             **{name: found[name] for name in ("fa", "fa_se", "md", "md_se", "ad", "rd")},
         }
-        write_table(self._new_output(folder, "table", ".tsv"), columns)
+        write_table(self._new_output(folder, "table", ".tsv"), checked(columns, found, self._template()))
         return {"has_errors": series is not None}
+
+    def _template(self) -> tuple[np.ndarray, np.ndarray] | None:
+        paths = self._optional("in_template_labels"), self._optional("in_template")
+        return (read_labels(paths[0], "study").data, read_tensor(paths[1])[0]) if all(paths) else None
 
     def _in_view(self, grid: Grid) -> dict[int, float]:
         """Return the share of each of the template's regions that lies within the scan's field of view."""
@@ -97,7 +103,7 @@ class RegionTable(Stage):
         if not labels_file:
             return {}
         labels, field = read_labels(labels_file, "study"), read_itk_field(field_file, "study", grid.space)
-        is_seen = grid.contains(grid.indices(field(labels.grid.points(labels.data > 0))))
+        is_seen = grid.contains(grid.indices(field(as_itk_places(labels.grid).points(labels.data > 0))))
         indices, rows = np.unique(labels.data[labels.data > 0], return_inverse=True)
         return dict(zip(indices.tolist(), np.bincount(rows, is_seen) / np.bincount(rows), strict=True))
 

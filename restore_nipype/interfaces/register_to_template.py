@@ -7,7 +7,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.errors import InputError, warn
-from restore_nipype.core.population.alignment import MIN_AGREEMENT, align, target_of
+from restore_nipype.core.population.alignment import MIN_AGREEMENT, align
 from restore_nipype.core.population.atlas import align_image
 from restore_nipype.core.population.template import SPACE
 from restore_nipype.core.spatial.grid import SCAN_SPACE
@@ -64,7 +64,8 @@ class RegisterToTemplate(Stage):
             return "An atlas was registered to the template, with its contrast predicted from the template's."
         return (
             "Each scan was registered to the template by an affine transform and a stationary velocity field "
-            "(Arsigny et al., 2006), on the local correlation of its b=0 signal, MD and tensors."
+            "(Arsigny et al., 2006), on the local correlation of its b=0 signal, MD and tensors. Where its "
+            "ventricles were far wider than the template's, a second field matched their shares of fluid."
         )
 
     def _run_interface(self, runtime: Any) -> Any:
@@ -85,16 +86,16 @@ class RegisterToTemplate(Stage):
         else:
             scan = read_brain(tensor, s0)
             warn_of_shear(scan.grid, Path(tensor))
-            found = align(target_of(template, float(scan.grid.voxel_sizes.min())), scan)
-            back = field_for_itk(found.flow.inverse, moving, fixed)
+            found = align(template, scan)
+            back = field_for_itk(found.transform.inverse, moving, fixed)
             write_itk_field(self._new_output(folder, "inverse_transform", ".nii.gz"), back)
-        field = field_for_itk(found.flow, fixed, moving)
+        field = field_for_itk(found.transform, fixed, moving)
         write_itk_field(self._new_output(folder, "transform", ".nii.gz"), field)
         self._fault = found.fault(self.inputs.min_agreement)
         if self._fault:
             warn(f"{Path(image or tensor).name} is not registered: {self._fault}.")
         size = np.linalg.det(found.flow.affine.matrix)
-        local = np.linalg.det(found.flow.jacobian(template.grid.points(template.mask))) / size
+        local = np.linalg.det(found.transform.jacobian(template.grid.points(template.mask))) / size
         figures = {
             "agreement": found.agreement,
             "in_view": found.in_view,

@@ -149,6 +149,11 @@ class GroupGraph:
                 labels,
                 in_transform=found.transform_file,
                 in_labels=labels.resampled_file,
+                scans_ml=[
+                    ml
+                    for each in plan.study.entrants
+                    if each.quality and not each.left_out and (ml := each.quality.figures["brain_ml"])
+                ],
             )
             atlas = [made.transform_file, made.labels_file, made.names_file]
             stored.append(made.set_file)
@@ -251,6 +256,7 @@ class GroupGraph:
             in_labels=labels.resampled_file,
             in_tensor=scan.map("tensor"),
             in_template_labels=atlas[1],
+            in_template=target["in_template"],
             in_names=atlas[2],
             in_transform=forward,
             max_b=fit.highest_b if fit and math.isfinite(fit.highest_b) else None,

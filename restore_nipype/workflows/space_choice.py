@@ -6,8 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from restore_nipype.core.errors import DataWarning, InputError
-from restore_nipype.io.reading.anatomical import read_anatomical
-from restore_nipype.io.reading.atlas import check_labels_on, read_labels, region_names
+from restore_nipype.io.reading.atlas import check_atlas
 from restore_nipype.io.reading.brains import read_contrast
 from restore_nipype.io.reading.label_names import find_names
 from restore_nipype.io.results.common_space import FileSet, digests, earlier_template, space_files
@@ -57,9 +56,7 @@ def _with_atlas(dataset: Derivatives, choice: SpaceChoice, atlas: Sequence[str |
     image, labels, *given = (Path(each).absolute() for each in atlas)
     names = given[0] if given else find_names(labels)
     dataset.check_spares([image, labels, names or ""])
-    anatomy, regions = read_anatomical(image), read_labels(labels, "atlas")
-    region_names(regions, labels, names)
-    check_labels_on(anatomy, regions, (image, labels))
+    check_atlas(image, labels, names)
     return replace(choice, atlas=str(image), labels=str(labels), names=str(names or ""))
 
 

@@ -227,3 +227,20 @@ def test_a_pilots_template_is_built_again(babies, bids):
     assert "built from 1 of what are now 2 scans" in bids("group", "--participant-label", "02").err
     assert "still holds" in bids("group", "--participant-label", "03").out
     assert table(results, "registration")["in_template"].tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize(("scale", "words"), [(1, "lie on the other side"), (1.6, "of another age")])
+def test_an_atlas_that_fails_in_the_template_leaves_the_labels_as_they_were(bids, babies, scale, words):
+    image, labels = (nib.load(babies / f"atlas/{name}.nii.gz") for name in ("T2w", "dseg"))
+    values = np.asarray(labels.dataobj)
+    sided = np.where(values > 0, values + 6 * (np.indices(values.shape)[0] < len(values) // 2), 0)
+    for name, data in (("big.nii", image.get_fdata()), ("sided.nii", sided.astype("u1"))):
+        nib.Nifti1Image(data, np.diag([scale] * 3 + [1]) @ image.affine).to_filename(name)
+    # The first voxels are on the right.
+    names = (f"{n + 1} {'right' if n < 6 else 'left'} part{n % 6}\n" for n in range(12))
+    (babies.parent / "sided.txt").write_text("".join(names))
+    before = (babies / "results/group_regions.tsv").read_bytes()
+    done = bids("group", "--atlas", "big.nii", "sided.nii")
+    assert done.status == 2
+    assert words in done.err
+    assert (babies / "results/group_regions.tsv").read_bytes() == before

@@ -106,6 +106,8 @@ def region_table(
     columns = {
         "voxels": np.bincount(rows.ravel(), minlength=size),
         "fitted": np.bincount(rows[fitted], minlength=size),
+        "counted": np.bincount(rows[measured(rows)], minlength=size),
+        "fluid": np.bincount(rows[measured(rows) & (md > _MOSTLY_FLUID * fluid)], minlength=size),
         **dict(zip((*MEASURES, "fa_se", "md_se"), (*values, *errors), strict=True)),
     }
     return {name: column[1:] for name, column in columns.items()}

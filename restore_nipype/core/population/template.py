@@ -17,6 +17,7 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.core.parallel import thread_map, thread_stream
 from restore_nipype.core.population.alignment import MIN_AGREEMENT, Alignment, judged, target_of
 from restore_nipype.core.population.brain import Brain
+from restore_nipype.core.population.fluid_spaces import deep_fluid
 from restore_nipype.core.registration.any_pose import find_affine
 from restore_nipype.core.registration.deformable import Deformable
 from restore_nipype.core.spatial.flow import Flow
@@ -34,6 +35,8 @@ _SEEDS = 3
 _AFFINE_STEPS = 8
 _MARGIN = 0.08  # of the brain's length, around the template
 _SAME_WAY_UP = np.radians(60)
+_WHOLE = 0.9  # of the brain in view; a slab may miss the ventricles
+_MORE_FLUID = 0.12  # of the brain's depth; sound brains differ by up to 0.09
 _SHARE_OF_USUAL = 0.6  # of the median agreement; below it, a brain stays out of that round's mean
 
 
@@ -48,6 +51,7 @@ class Built(NamedTuple):
 class _Survey(NamedTuple):
     volume: float
     voxel_mm: float
+    deep_fluid: float
     outline: np.ndarray  # (n, 3) points in mm
 
 
@@ -75,6 +79,7 @@ def build_template(
             for flow, own in zip(flows, velocities, strict=True)
         ]
         template = mean_brain(readers, flows, faults, template.grid, n_threads)
+    faults = _with_wide_ventricles(faults, alignments, surveys)
     return Built(
         template, [each._replace(flow=flow) for each, flow in zip(alignments, flows, strict=True)], faults
     )
@@ -109,9 +114,8 @@ def mean_brain(
 
 def _survey(brain: Brain) -> _Survey:
     points, sizes = brain.grid.points(brain.mask), brain.grid.voxel_sizes
-    return _Survey(
-        len(points) * sizes.prod(), float(np.cbrt(sizes.prod())), points[:: len(points) // 5000 + 1].copy()
-    )
+    outline = points[:: len(points) // 5000 + 1].copy()
+    return _Survey(len(points) * sizes.prod(), float(np.cbrt(sizes.prod())), deep_fluid(brain), outline)
 
 
 def _affine(target: Deformable, job: tuple[Reader, Affine | None]) -> Alignment:
@@ -165,6 +169,20 @@ def _faults(alignments: Sequence[Alignment], min_agreement: float) -> list[str]:
             "maps."
         )
     return faults
+
+
+def _with_wide_ventricles(
+    faults: Sequence[str], alignments: Sequence[Alignment], surveys: Sequence[_Survey]
+) -> list[str]:
+    """Such a brain would leave a ghost of fluid in the mean's white matter. Most of a study's may be so."""
+    shares = [each.deep_fluid for each in surveys]
+    whole = sorted(shares[n] for n, each in enumerate(alignments) if each.in_view > _WHOLE and not faults[n])
+    usual = whole[(len(whole) - 1) // 4] if whole else 1.0
+    words = "its ventricles are far wider than others', with fluid in {:.0%} of the brain's depth for {:.0%}"
+    return [
+        words.format(share, usual) if share > usual + _MORE_FLUID else fault
+        for fault, share in zip(faults, shares, strict=True)
+    ]
 
 
 def _centred(affines: Sequence[Affine], faults: Sequence[str], surveys: Sequence[_Survey]) -> list[Flow]:

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from restore_nipype.core.spatial.flow import Flow, interpolated, values_at
+from restore_nipype.core.spatial.flow import interpolated, values_at
 from restore_nipype.core.spatial.frames import polar_factors
 from restore_nipype.core.spatial.grid import Grid, Image
+from restore_nipype.core.spatial.transform import Transform
 
 # An orthonormal basis of the symmetric matrices without a trace.
 _DEVIATORS = np.array(
@@ -117,7 +118,9 @@ class Level:
         self._slopes = (slopes.reshape(-1, 3) @ to_indices).reshape(slopes.shape)
         self._products = _products(self._slopes)
 
-    def forces(self, moving: Channels, view: Grid, flow: Flow, within: np.ndarray | bool = True) -> Forces:
+    def forces(
+        self, moving: Channels, view: Grid, flow: Transform, within: np.ndarray | bool = True
+    ) -> Forces:
         """Compare with a `Channels.blurred` image, whose own grid was ``view``.
 
         One with a single channel is of another contrast, which is predicted from the fixed image's scalars.

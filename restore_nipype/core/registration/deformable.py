@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from restore_nipype.core.registration.channels import Channels, Forces, Level
 from restore_nipype.core.registration.pyramid import level_size
-from restore_nipype.core.spatial.flow import Flow, least_jacobian, values_at
+from restore_nipype.core.spatial.flow import Flow, least_jacobians, values_at
 from restore_nipype.core.spatial.grid import Image
 from restore_nipype.core.spatial.transform import Affine
 
@@ -87,21 +87,21 @@ class Deformable:
                     np.linalg.norm(step, axis=3, keepdims=True) / at.mm, 1
                 )
             flow = Flow(Image(velocity, nodes), flow.affine)
-        while least_jacobian(flow.displacements) < _LEAST_JACOBIAN:
+        while least_jacobians(flow.displacements).min() < _LEAST_JACOBIAN:
             smoother = ndimage.gaussian_filter(flow.velocity.data, 0.5, mode="nearest", axes=(0, 1, 2))
             flow = replace(flow, velocity=Image(smoother, flow.velocity.grid))
         return flow
 
-    def agreement(self, moving: Channels, flow: Flow) -> tuple[float, float]:
+    def agreement(self, moving: Channels, flow: Flow, first: Flow | None = None) -> tuple[float, float]:
         """Return the mean local correlation inside the brain, and the share of the brain that is in view.
 
         The outline is left out, since it can be matched whichever way up the brain is. Scalars and tensors
-        count equally.
+        count equally. ``first`` is a flow within the fixed image's space that comes before the other.
         """
-        at = self.level(1)
+        at, whole = self.level(1), first.then(flow) if first else flow
         inner = at.interior | (at.interior.sum() < _FEWEST_BLOCKS)
-        forces = at.forces(moving.blurred(at.mm * _scale(flow.affine)), moving.grid, flow, inner)
-        in_view = moving.grid.contains(moving.grid.indices(flow(at.centres))).mean()
+        forces = at.forces(moving.blurred(at.mm * _scale(flow.affine)), moving.grid, whole, inner)
+        in_view = moving.grid.contains(moving.grid.indices(whole(at.centres))).mean()
         return float(forces.agreement[forces.seen].mean()) if forces.seen.any() else 0.0, float(in_view)
 
     def _precision(self, at: Level) -> np.ndarray:

@@ -4,7 +4,7 @@ The inverse is the flow of the negated field, and the mean of several is the flo
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
@@ -74,16 +74,17 @@ def slopes_of(displacements: Image) -> np.ndarray:
     return (by_index.reshape(-1, 3) @ to_indices).reshape(by_index.shape)
 
 
-def least_jacobian(displacements: Image) -> float:
-    """Return the least Jacobian determinant at any corner of any cell. It is positive without a fold."""
+def least_jacobians(displacements: Image) -> np.ndarray:
+    """Return each cell's least Jacobian determinant at any corner. It is positive without a fold."""
     axes = displacements.grid.affine[:3, :3].astype(np.float32)
     steps = displacements.data @ np.linalg.inv(axes).T
     edges = [np.diff(steps, axis=axis) + np.eye(3, dtype=np.float32)[axis] for axis in range(3)]
     ends, whole = (slice(None, -1), slice(1, None)), slice(None)
-    return min(
-        float((np.cross(edges[0][whole, j, k], edges[1][i, whole, k]) * edges[2][i, j, whole]).sum(-1).min())
+    corners = (
+        (np.cross(edges[0][whole, j, k], edges[1][i, whole, k]) * edges[2][i, j, whole]).sum(-1)
         for i, j, k in product(ends, repeat=3)
     )
+    return reduce(np.minimum, corners)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The nodes that store ``tpl-study``: its template, the atlas in it, and the maps across scans."""
 
 import shutil
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -8,8 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
-from restore_nipype.core.errors import InputError
+from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.models.tensor.model import TENSOR
+from restore_nipype.core.population.label_checks import of_another_age, sides_exchanged, ventricles_outgrown
 from restore_nipype.core.population.template import SPACE
 from restore_nipype.interfaces.common_space.node import (
     SetInputs,
@@ -99,6 +101,7 @@ class StoreTemplate(StoreSet):
 class _AtlasInputs(SetInputs):
     in_transform = InputFile(mandatory=True)
     in_labels = InputFile(mandatory=True, desc="on the template's grid")
+    scans_ml = traits.List(traits.Float, desc="the volumes of the study's brains")
 
 
 class _AtlasOutputs(SetOutputs):
@@ -119,12 +122,20 @@ class StoreAtlas(StoreSet):
                 f"{image}: the atlas cannot be registered to the template: {made.findings['fault']}. "
                 "Give one of about the scans' age, and try it without its skull."
             )
+        brain, grid = read_image(self.dataset.template.map("mask"))
+        atlas_ml = made.findings["size"] * brain.sum() * grid.voxel_sizes.prod() / 1000
+        if cause := of_another_age(atlas_ml, self.inputs.scans_ml):
+            raise InputError(f"{image}: {cause}")
         labels = read_labels(self.inputs.in_labels, SPACE)
         if not labels.data.any():
             raise InputError(
                 f"{original}: no label lies in the brain of {image}. Give the labels that go with that image."
             )
-        names = region_names(read_labels(original, "atlas"), original, table)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # a stage has given them
+            drawn = read_labels(original, "atlas")
+        names = region_names(drawn, original, table)
+        if cause := sides_exchanged(labels, names):  # here the head is upright, however the atlas lay
+            raise InputError(f"{original}: {cause}")
         shutil.copyfile(self.inputs.in_transform, staged.path(FROM_ATLAS))
         write_described(staged.path(LABELS), *labels, Description="The atlas' labels")
         write_table(
@@ -133,6 +144,7 @@ class StoreAtlas(StoreSet):
         made.methods.insert(
             0, f"The atlas was {_title(original)}, with {len(names)} regions on the image {_title(image)}."
         )
+        made.warnings.extend(filter(None, [ventricles_outgrown(drawn.data, labels.data, names)]))
         if not table:
             made.warnings.append(
                 f"No table of names is beside {original.name}, so the regions have only numbers."

@@ -3,18 +3,22 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import nibabel as nib
 import numpy as np
-from scipy import ndimage
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.core.spatial.grid import Image
+from restore_nipype.core.population.label_checks import interpolated, misplaced, on_wrong_side
+from restore_nipype.core.spatial.grid import Grid, Image
+from restore_nipype.io.reading.anatomical import read_anatomical
+from restore_nipype.io.reading.brains import read_grid
+from restore_nipype.io.reading.grid import FORMS_DISAGREE, FORMS_MIRRORED, qform_of
 from restore_nipype.io.reading.label_names import read_names
 from restore_nipype.io.reading.nifti import open_image
 
 _MOST_LABELS = 5000
 _ROUNDING = 1e-3  # of a file that holds whole numbers scaled
-_SAMPLES = 10_000
 _NO_REGION = re.compile(r"back|unk|uncl|unlab|clear|none|empty|outside|air|zero|^\W*$", re.IGNORECASE)
 
 
@@ -36,16 +40,49 @@ def read_labels(path: str | Path, space: str) -> Image:
         return Image(whole.astype(kind), replace(image.grid, space=space))
 
 
-def check_labels_on(image: Image, labels: Image, paths: tuple[Path, Path]) -> None:
-    """Refuse labels whose header puts most of them where the image is empty. Their grids may differ."""
-    points = labels.grid.points(labels.data > 0)
-    indices = image.grid.indices(points[:: len(points) // _SAMPLES + 1])
-    values = ndimage.map_coordinates(image.data, indices.T, order=0, mode="grid-constant")
-    if 2 * np.count_nonzero(values) < len(values):
-        raise InputError(
-            f"{paths[1]}: most of its labels lie outside the brain of {paths[0]}. Give labels and an image "
-            "that overlay in a viewer, with 0 for the background."
+def check_atlas(image: Path, labels: Path, table: Path | None) -> None:
+    """Refuse labels that are spoilt, or do not lie on their image. The grids may differ."""
+    anatomy = read_anatomical(image)
+    try:
+        regions = read_labels(labels, "atlas")
+    except InputError as error:
+        if FORMS_MIRRORED in str(error) and (cure := _right_form(labels, anatomy, table)):
+            raise InputError(f"{labels}: {FORMS_MIRRORED}. {cure}") from None
+        raise
+    names = region_names(regions, labels, table)
+    if cause := interpolated(regions):
+        raise InputError(f"{labels}: {cause}")
+    if cause := misplaced(regions, anatomy, names):
+        if _forms_differ(labels) and (cure := _right_form(labels, anatomy, table)):
+            raise InputError(f"{labels}: {FORMS_DISAGREE}. {cure}")
+        if _forms_differ(image):
+            cause += " The image's qform and sform disagree: try fslorient -copyqform2sform on it."
+        raise InputError(f"{labels}, on {image}: {cause}")
+
+
+def _forms_differ(path: Path) -> bool:
+    return read_grid(path, "atlas", keep_qform=True).header.to_qform is not None
+
+
+def _right_form(labels: Path, anatomy: Image, table: Path | None) -> str:
+    """Say which of a header's two forms puts the labels on their image, if one does, and what to do."""
+    stored: Any = nib.load(labels)
+    data = np.nan_to_num(stored.get_fdata(dtype=np.float32)).round().astype(np.int32).squeeze()
+    names, cure = read_names(table) if table else {}, ""
+    forms = {"sform": stored.header.get_sform(), "qform": qform_of(stored.header)}
+    for (right, affine), other in zip(forms.items(), reversed(forms), strict=True):
+        if affine is None or data.ndim != 3 or not data.any():
+            continue
+        if misplaced(placed := Image(data, Grid(data.shape, affine)), anatomy, names):
+            continue
+        copy = f"Copy that over its {other} (fslorient -copy{right}2{other})"
+        if not on_wrong_side(placed, names):
+            return f"By its {right}, the labels lie rightly on their image. {copy}."
+        cure = cure or (
+            f"By its {right}, the labels lie on their image, but those named left are on the right. {copy}, "
+            "and also reverse the voxels from left to right, as the manual's recipe for a real atlas does."
         )
+    return cure
 
 
 def region_names(labels: Image, path: str | Path, table: str | Path | None) -> dict[int, str]:

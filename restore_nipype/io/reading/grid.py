@@ -13,6 +13,7 @@ from restore_nipype.core.spatial import frames
 from restore_nipype.core.spatial.grid import Grid, HeaderFields
 
 FORMS_DISAGREE = "the header's qform and sform disagree"
+FORMS_MIRRORED = "the header's qform and sform are mirror images"
 _SAME_PLACE = 0.05  # voxels; a qform's single-precision quaternion is good to about a fifth of this
 _FINEST_VOXEL, _LARGEST_VOXEL = 0.01, 100.0  # mm; beyond them, "microns" or "metres" are a slip
 _SPACE_BITS, _METRE, _MILLIMETRE, _MICRON = 0b111, 1, 2, 3  # of NIfTI's xyzt_units
@@ -72,7 +73,7 @@ def _choose_affine(
     qform_code, sform_code = (
         int(np.clip(header[key], 0, _LAST_CODE)) for key in ("qform_code", "sform_code")
     )
-    qform = _usable(_qform(header)) if qform_code else None
+    qform = _usable(qform_of(header)) if qform_code else None
     sform = _usable(header.get_sform()) if sform_code else None
     if sform is not None:
         if qform is not None and not _same_place(sform, qform, shape):
@@ -93,7 +94,7 @@ def _choose_affine(
     return fallback, None, 0, _ALIGNED
 
 
-def _qform(header: nib.Nifti1Header) -> np.ndarray | None:
+def qform_of(header: nib.Nifti1Header) -> np.ndarray | None:
     header = header.copy()
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # the standard reads 0 as 1
     header["pixdim"][1:4] = np.abs(header["pixdim"][1:4])
@@ -114,7 +115,7 @@ def _report_disagreement(sform: np.ndarray, qform: np.ndarray, shape: tuple[int,
     if np.linalg.det(sform) * np.linalg.det(qform) < 0:
         ways = ["".join(nib.aff2axcodes(each)) for each in (qform, sform)]
         raise InputError(
-            f"the header's qform and sform are mirror images: its axes run to {ways[0]} by one, and to "
+            f"{FORMS_MIRRORED}: its axes run to {ways[0]} by one, and to "
             f"{ways[1]} by the other. Convert or fetch it again, or {cure}. Then check its left and right."
         )
     if not is_sheared(sform, shape):  # if it is, they must differ, in our own files too

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from restore_nipype.core.population.region_checks import FEW_VOXELS, REASONS
 from restore_nipype.io.reading.sheets import read_sheet
 from restore_nipype.io.results.common_space import NAMES, REGIONS, REGIONS_SIDECAR, REGISTRATIONS, FileSet
 from restore_nipype.io.results.store import Place
@@ -15,6 +16,7 @@ REGISTERED, UNREGISTERED, LEFT_OUT = "registered", "unregistered", "left out"
 IDENTIFIERS = ("participant_id", "session_id")
 FIGURES = ("agreement", "in_view", "size", "jacobian_min", "jacobian_max")
 _DIFFUSIVITY = {"Units": "mm^2/s"}
+_ABSENT = {"voxels": "0", "volume_ml": "0", "fitted_share": "0", "why_no_mean": FEW_VOXELS}
 _SHARED = "with errors that a volume's voxels share and those of the labels' placement"
 
 REGION_COLUMNS = {
@@ -44,6 +46,7 @@ REGION_COLUMNS = {
     "md_se": {"Description": f"The standard error of that mean, {_SHARED}", **_DIFFUSIVITY},
     "ad": {"Description": "Mean axial diffusivity of the same voxels", **_DIFFUSIVITY},
     "rd": {"Description": "Mean radial diffusivity of the same voxels", **_DIFFUSIVITY},
+    "why_no_mean": {"Description": "Why the region gives no mean in this scan", "Levels": REASONS},
 }
 MEASURES = tuple(REGION_COLUMNS)[tuple(REGION_COLUMNS).index("voxels") :]
 
@@ -89,7 +92,7 @@ def write_regions(
             covariates[place.prefix],
         )
         measured = {int(row.cells["index"]): row.cells for row in sheet}
-        absent = {"voxels": "0", "volume_ml": "0", "fitted_share": "0"} if is_measured else {}
+        absent = _ABSENT if is_measured else {}
         cells_of_scan = {**described[place.prefix], **({} if is_measured else {"verdict": UNREGISTERED})}
         start = [*map(own.get, IDENTIFIERS), place.prefix, *cells_of_scan.values()]
         for index, name in names.items():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, ndimage
 
-from restore_nipype.core.spatial.flow import Flow, exponential, interpolated, least_jacobian
+from restore_nipype.core.spatial.flow import Flow, exponential, interpolated, least_jacobians
 from restore_nipype.core.spatial.frames import polar_factors
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.transform import Affine
@@ -31,10 +31,10 @@ def test_a_linear_velocity_flows_as_its_matrix_exponential():
 def test_a_flow_is_inverted_and_does_not_fold_where_its_velocity_would(seed):
     rng = np.random.default_rng(seed)
     velocity = ndimage.gaussian_filter(rng.normal(size=(*GRID.shape, 3)), 3, axes=(0, 1, 2), mode="wrap")
-    while least_jacobian(Image(velocity, GRID)) > 0:
+    while least_jacobians(Image(velocity, GRID)).min() > 0:
         velocity *= 1.1
     flow = Flow(Image(velocity, GRID), Affine(np.diag([1.3, 1.2, 1.1, 1]) + np.eye(4, k=3), "study", "dwi"))
-    assert least_jacobian(flow.displacements) > 0
+    assert least_jacobians(flow.displacements).min() > 0
     points = rng.uniform(-15, 15, (300, 3))
     assert np.linalg.norm(flow.inverse(flow(points)) - points, axis=1).max() < 0.05
     slopes = np.stack([flow(points + step) - flow(points - step) for step in 2 * np.eye(3)], -1) / 4

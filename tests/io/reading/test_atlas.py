@@ -1,14 +1,18 @@
 """Labels, and their names as people save them."""
 
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
 import pytest
 
 from restore_nipype import InputError
-from restore_nipype.core.spatial.grid import Grid, Image
-from restore_nipype.io.reading.atlas import check_labels_on, read_labels, region_names
+from restore_nipype.core.population.label_checks import on_wrong_side
+from restore_nipype.core.spatial.grid import Image
+from restore_nipype.io.reading.atlas import check_atlas, read_labels, region_names
 from restore_nipype.io.reading.label_names import find_names, read_names
 
+MRICRON = Path("/usr/share/mricron/templates")
 FORMS = {
     "bids": "index\tname\tcolor\n2\tLeft CST\t#ff0000\n41\tArea 4\t#00ff00\n",
     "name first": "name\tabbreviation\tindex\nLeft CST\tCST\t2\nArea 4\tA4\t41\n",
@@ -31,7 +35,8 @@ def test_names_open_in_every_form(tmp_path, form, encoding):
     assert read_names(tmp_path / "names.txt") == {2: "Left CST", 41: "Area 4"}
 
 
-XML = '<?xml version="1.0" encoding="ISO-8859-1"?><atlas><header><type>{}</type>{}</header><data>{}</data></atlas>'
+XML = '<?xml version="1.0" encoding="ISO-8859-1"?>'
+XML += "<atlas><header><type>{}</type>{}</header><data>{}</data></atlas>"
 SUMMARY = "<images><summaryimagefile>/Lab/lab-maxprob-1mm</summaryimagefile></images>"
 
 
@@ -114,9 +119,40 @@ def test_labels_keep_large_numbers_and_find_an_inherited_table(tmp_path):
         region_names(labels, path, tmp_path / "tpl-X_atlas-B_dseg.tsv")
 
 
-def test_labels_must_overlay_their_image():
-    image = Image(np.pad(np.ones((4, 4, 4)), 2), Grid.centred((8, 8, 8), np.full(3, 2.0)))
-    labels = Image(np.pad(np.ones((8, 8, 8), int), 1), Grid.centred((10, 10, 10), np.ones(3)))
-    check_labels_on(image, labels, ("T2w.nii", "dseg.nii"))
-    with pytest.raises(InputError, match=r"dseg\.nii: most of its labels lie outside the brain of T2w\.nii"):
-        check_labels_on(image, labels._replace(grid=Grid((10, 10, 10), np.eye(4))), ("T2w.nii", "dseg.nii"))
+@pytest.mark.filterwarnings("ignore:.*qform and sform disagree")
+@pytest.mark.parametrize(
+    ("right", "other", "names", "words"),
+    [
+        ("sform", np.diag([1, 1, -1, 1]), "LR", "mirror images. By its sform, .* rightly .*-copysform2qform"),
+        ("qform", np.diag([1, 1, -1, 1]), "LR", "mirror images. By its qform, .* rightly .*-copyqform2sform"),
+        ("sform", np.diag([1, 1, -1, 1]), "RL", "named left are on the right.* reverse the voxels"),
+        ("qform", np.eye(4) + 30 * np.eye(4, k=3), "LR", "disagree. By its qform"),
+    ],
+)
+def test_of_two_forms_the_right_one_is_named(tmp_path, right, other, names, words):
+    labels = np.pad(np.repeat([1, 2], 4)[:, None, None] * np.ones((8, 8, 8), "u1"), 4).astype("u1")
+    nib.Nifti1Image(labels * np.float32(100), np.eye(4)).to_filename(tmp_path / "T2w.nii")
+    stored = nib.Nifti1Image(labels, None)
+    stored.header.set_sform(np.eye(4) if right == "sform" else other, 2)
+    stored.header.set_qform(np.eye(4) if right == "qform" else other, 2)
+    stored.to_filename(tmp_path / "dseg.nii")
+    (tmp_path / "names.txt").write_text(f"1 Half_{names[0]}\n2 Half_{names[1]}\n")
+    with pytest.raises(InputError, match=rf"dseg\.nii: the header's qform and sform .*{words}"):
+        check_atlas(tmp_path / "T2w.nii", tmp_path / "dseg.nii", tmp_path / "names.txt")
+
+
+@pytest.mark.skipif(not MRICRON.exists(), reason="Debian's mricron-data is not installed")
+def test_the_manuals_recipe_mends_a_real_atlas(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    image, shipped = MRICRON / "ch2bet.nii.gz", MRICRON / "JHU-WhiteMatter-labels-2mm.nii.gz"
+    with pytest.raises(InputError, match=r"mirror images\. By its sform.* named left are on the right"):
+        check_atlas(image, shipped, table := find_names(shipped))
+    manual = (Path(__file__).parents[3] / "docs/common-space.md").read_text()
+    exec(manual.partition("### From a real atlas")[2].partition("```python\n")[2].partition("```")[0], {})
+    check_atlas(image, Path("JHU.nii.gz"), table)
+    labels = read_labels("JHU.nii.gz", "atlas")
+    assert read_names(table)[8] == "Corticospinal_tract_L"
+    assert labels.grid.points(labels.data == 8)[:, 0].mean() < -5
+    assert not on_wrong_side(labels, read_names(table))
+    assert read_names(find_names(MRICRON / "aal.nii.gz"))[2] == "Precentral_R"
+    assert find_names(MRICRON / "brodmann.nii.gz") is None
