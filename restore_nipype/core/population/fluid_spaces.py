@@ -13,7 +13,7 @@ from restore_nipype.core.registration.channels import Channels
 from restore_nipype.core.registration.pyramid import level_size
 from restore_nipype.core.spatial.flow import Flow, exponential, interpolated, least_jacobians, values_at
 from restore_nipype.core.spatial.grid import Grid, Image
-from restore_nipype.core.spatial.transform import Affine
+from restore_nipype.core.spatial.transform import Affine, DisplacementField
 
 FREE_WATER = 3e-3  # mm²/s at body temperature
 _TISSUE, _FLUID = 0.65, 0.95  # of fluid's MD; preterm white matter comes near the first
@@ -25,6 +25,7 @@ _SMOOTHING = 0.7  # voxels, of each step
 _DAMPING = 0.6  # the share of its velocity that tissue loses at each step
 _FLAT = 1e-3  # a squared slope; noise has less
 _LEAST_JACOBIAN = 0.03
+_MOST_SMOOTHINGS = 100
 _DEEP = 0.35  # of the greatest depth; the fluid around the brain lies above it
 
 
@@ -55,7 +56,17 @@ def widening(template: Brain, scan: Brain, flow: Flow) -> Flow | None:
     if not excess.any():
         return None
     steps = _demons(fixed[..., :2], moving[..., :2], ndimage.distance_transform_edt(~excess) <= _REACH)
-    return Flow(Image(steps @ grid.affine[:3, :3].T.astype(np.float32), grid), still)
+    least = _LEAST_JACOBIAN / 3 * np.linalg.det(flow.affine.matrix)
+    for _ in range(
+        _MOST_SMOOTHINGS
+    ):  # the two flows are stored as one field, whose cells must not fold either
+        first = Flow(Image(steps @ grid.affine[:3, :3].T.astype(np.float32), grid), still)
+        field = DisplacementField.of(first.then(flow), template.grid)
+        if not (folded := least_jacobians(Image(field.displacements, field.grid)) < least).any():
+            break
+        nearest = grid.indices(template.grid.points(folded)).round().astype(int)
+        steps = _eased(steps, nearest.clip(0, np.array(grid.shape) - 1))
+    return first
 
 
 def _pulled(brain: Brain, flow: Flow, grid: Grid, unseen: np.ndarray) -> np.ndarray:
@@ -74,12 +85,20 @@ def _excess(wide: np.ndarray, narrow: np.ndarray, brain: np.ndarray) -> np.ndarr
     joined = ndimage.binary_propagation((wide > 0.5) & (narrow > 0.5), mask=wide > 0.5)
     beyond = joined & brain & (wide - narrow > 0.5)
     thick = ndimage.binary_opening(beyond, np.ones((2, 2, 2)))
-    print(f"[{thick.sum() / brain.sum():.4f}]", end="")
     return ndimage.binary_propagation(thick & (thick.sum() > _LEAST_EXCESS * brain.sum()), mask=beyond)
 
 
 def _smoothed(field: np.ndarray, voxels: float = _SMOOTHING) -> np.ndarray:
     return ndimage.gaussian_filter(field, voxels, mode="nearest", truncate=3, axes=(0, 1, 2))
+
+
+def _eased(velocity: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Smooth a velocity around (n, 3) voxels, and slow it a little, so that no fold can last."""
+    around = np.zeros(velocity.shape[:3], np.float32)
+    around[tuple(voxels.T)] = 1
+    around = _smoothed(around, 1)
+    share = np.minimum(around / 0.06, 1)  # what smoothing leaves of a single voxel
+    return velocity + share[..., None] * (0.98 * _smoothed(velocity) - velocity)
 
 
 def _demons(fixed: np.ndarray, moving: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -100,6 +119,5 @@ def _demons(fixed: np.ndarray, moving: np.ndarray, reach: np.ndarray) -> np.ndar
             velocity += _smoothed(force) * (reach / (_smoothed(stiffness) + _FLAT))[..., None]
             velocity *= kept
         while (folded := least_jacobians(exponential(Image(velocity, grid))) < _LEAST_JACOBIAN).any():
-            around = _smoothed(np.pad(folded, ((0, 1),) * 3).astype(np.float32), 1)
-            velocity += np.minimum(15 * around, 1)[..., None] * (0.98 * _smoothed(velocity) - velocity)
+            velocity = _eased(velocity, np.argwhere(folded))
     return velocity

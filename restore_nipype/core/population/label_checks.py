@@ -29,6 +29,7 @@ _MIRRORS = {
 }
 # Of the fit: what chance may give, and what only labels that were drawn on those edges do.
 _CHANCE, _DRAWN = 0.13, 0.3
+_MUCH_BORDER = 80  # squares of the head's RMS radius; a brain's outline has about 35
 _SHARE_OF_BEST = 0.65
 _MOST_BETWEEN, _MOST_LAYERS = 0.65, 0.15
 _MOST_VOLUME = 2.5  # times; about what a brain grows by from 30 weeks to term, or in its first year
@@ -42,6 +43,8 @@ class Fit(NamedTuple):
 
     own: float
     best: float
+    chance: float  # what the best place may give to labels of so little border that follow no edge
+    inner: tuple[float, float]  # own and best, of the borders between regions alone
     moved_mm: float  # RMS
     size: float
     mirrored: str
@@ -51,10 +54,11 @@ class _Borders(NamedTuple):
     points: np.ndarray
     normals: np.ndarray  # from the lower label to the higher
     pairs: np.ndarray  # the same number for the same two labels
+    is_inner: np.ndarray
 
 
-def _borders(labels: Image) -> _Borders:
-    """Return a sample of the faces between voxels of different labels."""
+def _borders(labels: Image) -> tuple[_Borders, float]:
+    """Return a sample of the faces between voxels of different labels, and the area of all in mm²."""
     found, data = [], labels.data
     for axis, step in enumerate(np.eye(3, dtype=int)):
         at = np.argwhere(np.diff(data, axis=axis))
@@ -64,7 +68,9 @@ def _borders(labels: Image) -> _Borders:
     values, points = data[tuple(ends.T)].T, ends @ labels.grid.affine[:3, :3].T + labels.grid.affine[:3, 3]
     normals = (points[1] - points[0]) * np.where(values[1] > values[0], 1, -1)[:, None]
     pairs = np.unique(np.sort(values, 0), axis=1, return_inverse=True)[1].ravel()
-    return _Borders(points.mean(0), normals / np.linalg.norm(normals, axis=1, keepdims=True), pairs)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    area = [len(each) for each in found] @ (labels.grid.voxel_sizes.prod() / labels.grid.voxel_sizes)
+    return _Borders(points.mean(0), normals, pairs, values.all(0)), float(area)
 
 
 def _edges(image: Image, mm: float) -> Image:
@@ -78,10 +84,10 @@ def _edges(image: Image, mm: float) -> Image:
 
 def _score(edges: Image, borders: _Borders, linear: np.ndarray, shift: np.ndarray, count: int) -> float:
     """Return the RMS over borders of the mean gradient across each, less what chance gives."""
-    points, normals, pairs = (each[:count] for each in borders)
+    points, normals, pairs, _ = (each[:count] for each in borders)
     across = (values_at(edges, points @ linear.T + shift) * (normals @ linear.T)).sum(1)
     sums, squares, counts = (np.bincount(pairs, each) for each in (across, across**2, None))
-    power = ((sums**2 - squares) / np.maximum(counts - 1, 1)).sum() / len(pairs)
+    power = ((sums**2 - squares) / np.maximum(counts - 1, 1)).sum() / max(len(pairs), 1)
     return float(np.sqrt(max(power, 0)) / abs(np.linalg.det(linear)) ** (1 / 3))
 
 
@@ -89,7 +95,7 @@ def fit_of(labels: Image, image: Image) -> Fit:
     """Search among shifts, turns, sizes and mirror images."""
     coarsest = max(labels.grid.voxel_sizes.max(), image.grid.voxel_sizes.max())
     mm, (centre, radius) = max(level_size(image, _ACROSS), coarsest), head_of(image)
-    edges, borders = _edges(image, mm), _borders(labels)
+    edges, (borders, area) = _edges(image, mm), _borders(labels)
     borders = borders._replace(points=borders.points - centre)
 
     def placed(change: np.ndarray, signs: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +107,10 @@ def fit_of(labels: Image, image: Image) -> Fit:
         return -_score(edges, borders, *placed(change, signs), count)
 
     own = -cost(np.zeros(6), _MIRRORS[""], _FACES)
-    found = Fit(own, own, 0.0, 1.0, "")
+    chance = _CHANCE * np.sqrt(max(_MUCH_BORDER * radius**2 / area, 1))
+    found = Fit(own, own, float(chance), (0, 0), 0.0, 1.0, "")
+    inner = _Borders(*(each[borders.is_inner] for each in borders))
+    own_inner = _score(edges, inner, np.eye(3), centre, _FACES)
     for way, signs in _MIRRORS.items():
         shifts = product(*(_SHIFTS if sign < 0 or not way else [0] for sign in signs))
         start = min((np.r_[each, 0, 0, 0] for each in shifts), key=lambda each: cost(each, signs))
@@ -113,7 +122,11 @@ def fit_of(labels: Image, image: Image) -> Fit:
             if best > 1.1 * found.best and (len(change) == 6 or best > _DRAWN):
                 moved = np.linalg.norm(borders.points @ (linear - np.eye(3)).T + shift - centre, axis=1)
                 size = abs(np.linalg.det(linear)) ** (1 / 3)
-                found = Fit(own, best, float(np.sqrt(np.mean(moved**2))), float(size), way)
+                inside = (
+                    own_inner,
+                    _score(edges, inner, linear, shift, _FACES) * (3 * len(inner.pairs) > len(borders.pairs)),
+                )
+                found = Fit(own, best, found.chance, inside, np.sqrt(np.mean(moved**2)), float(size), way)
     return found
 
 
@@ -133,12 +146,14 @@ def misplaced(labels: Image, image: Image, names: Mapping[int, str]) -> str:
     if labels.data.min() == labels.data.max():
         return "its one label fills the image. Give labels with 0 for the background."
     fit = fit_of(labels, image)
-    if fit.best < _CHANCE:
-        has_fluid = any(map(is_ventricle, names.values()))
+    if fit.best < fit.chance:
+        has_fluid = fit.chance == _CHANCE and any(map(is_ventricle, names.values()))
         return (
             f"its labels fit the image's edges nowhere, as if they were another brain's. {cure}" * has_fluid
         )
-    if fit.own >= _SHARE_OF_BEST * fit.best:
+    # An outline may fit either way round, and hide that nothing within it does.
+    is_wrong_inside = fit.inner[1] > _DRAWN and fit.inner[0] < _SHARE_OF_BEST * fit.inner[1]
+    if fit.own >= _SHARE_OF_BEST * fit.best and not is_wrong_inside:
         return ""
     how = f"mirrored {fit.mirrored}" if fit.mirrored else f"shifted by {fit.moved_mm:.1f} mm"
     how += f", at {fit.size:.0%} of their size" * (abs(fit.size - 1) > 0.02)

@@ -1,5 +1,6 @@
 """Labels that are spoilt in known ways, and sound ones."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -43,8 +44,7 @@ def moved(labels, linear=(1, 1, 1), shift=(0, 0, 0)):
 )
 def test_labels_that_are_out_of_place_are_said_to_be_and_how(change, words):
     labels, image = atlas(0)
-    with pytest.raises(ValueError, match=words):
-        raise ValueError(checks.misplaced(moved(labels, **change), image, NAMES))
+    assert re.search(words, checks.misplaced(moved(labels, **change), image, NAMES))
 
 
 @pytest.mark.parametrize("seed", range(2))
