@@ -90,9 +90,10 @@ def test_the_table_has_each_regions_true_mean(study, tiny, number):
         assert rows["voxels"][index] == (found == index).sum()
         assert abs(rows["fa"][index] - fa[found == index].mean()) < 3 * rows["fa_se"][index] < 0.06
     assert " ".join(table) == (
-        "participant_id session_id scan verdict index name voxels volume_ml fitted_share "
-        "fa fa_se md md_se ad rd group weeks"
+        "participant_id session_id scan verdict distortion_corrected index name voxels volume_ml "
+        "fitted_share fa fa_se md md_se ad rd why_no_mean group weeks"
     )
+    assert rows["why_no_mean"].isna().all()
 
 
 def test_itk_reads_the_transforms_as_we_do(study):
@@ -104,9 +105,13 @@ def test_itk_reads_the_transforms_as_we_do(study):
         for name in ("from-dwi_to-study", "from-study_to-dwi")
     )
     ours = image("space-study_model-tensor_param-s0_dwimap")
-    theirs = sitk.GetArrayFromImage(sitk.Resample(image("model-tensor_param-s0_dwimap"), ours, to_study))
+    s0 = image("model-tensor_param-s0_dwimap")
+    theirs, share = (
+        sitk.GetArrayFromImage(sitk.Resample(each, ours, to_study))
+        for each in (s0, sitk.Cast(s0 > 0, sitk.sitkFloat32))
+    )
     values = sitk.GetArrayFromImage(ours)
-    assert theirs[values > 0] == pytest.approx(values[values > 0], rel=1e-3)
+    assert theirs[values > 0] == pytest.approx((values * share)[values > 0], rel=1e-3)
     points = [ours.TransformIndexToPhysicalPoint(each[::-1]) for each in np.argwhere(values)[::20].tolist()]
     misses = np.subtract([back.TransformPoint(to_study.TransformPoint(each)) for each in points], points)
     assert np.linalg.norm(misses, axis=1).max() < 0.1 * ours.GetSpacing()[0]

@@ -15,7 +15,9 @@ from restore_nipype.core.spatial.flow import Flow, exponential, interpolated, le
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.transform import Affine, DisplacementField
 
-FREE_WATER = 3e-3  # mm²/s at body temperature
+_FREE_WATER = 3e-3  # mm²/s at body temperature
+_OVER_TISSUE = 1.7  # times the median MD; fluid has no less, even beside a preterm brain
+_WET = 0.8  # of fluid's MD
 _TISSUE, _FLUID = 0.65, 0.95  # of fluid's MD; preterm white matter comes near the first
 _ACROSS = 50  # voxels across the brain, at most
 _LEAST_EXCESS = 0.002  # of the brain's volume
@@ -29,11 +31,21 @@ _MOST_SMOOTHINGS = 100
 _DEEP = 0.35  # of the greatest depth; the fluid around the brain lies above it
 
 
+def fluid_md(md: np.ndarray) -> float:
+    """Return the MD of fluid, from a brain's (n,). A high b lowers it, and no voxel may be pure fluid."""
+    usual, highest = np.quantile(md, (0.5, 0.99))
+    return float(min(_FREE_WATER, max(highest, _OVER_TISSUE * usual)))
+
+
+def holds_fluid(md: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    return md > _WET * fluid_md(md[fitted]) if fitted.any() else fitted
+
+
 def _wetness(brain: Brain) -> np.ndarray:
     """Return (i, j, k, 2): the share of fluid, and MD over fluid's. Both are 1 where there is no tensor."""
     mask, found = brain.mask, np.ones((*brain.grid.shape, 2), np.float32)
     md = brain.tensor[mask][:, [0, 3, 5]].mean(1)
-    md /= min(FREE_WATER, np.quantile(md, 0.99))
+    md /= fluid_md(md)
     found[mask] = np.c_[np.interp(md, (_TISSUE, _FLUID), (0, 1)), np.clip(md / _FLUID, 0, 1)]
     return found
 

@@ -27,8 +27,9 @@ _MIRRORS = {
     "front to back": (1, -1, 1),
     "top to bottom": (1, 1, -1),
 }
-# Of the fit: what chance may give, and what only labels that were drawn on those edges do.
-_CHANCE, _DRAWN = 0.13, 0.3
+# Of the fit: the least of an atlas with ventricles, what chance may give, and what only labels that were
+# drawn on those edges do.
+_LEAST, _CHANCE, _DRAWN = 0.15, 0.18, 0.3
 _MUCH_BORDER = 80  # squares of the head's RMS radius; a brain's outline has about 35
 _SHARE_OF_BEST = 0.65
 _MOST_BETWEEN, _MOST_LAYERS = 0.65, 0.15
@@ -147,7 +148,7 @@ def misplaced(labels: Image, image: Image, names: Mapping[int, str]) -> str:
         return "its one label fills the image. Give labels with 0 for the background."
     fit = fit_of(labels, image)
     if fit.best < fit.chance:
-        has_fluid = fit.chance == _CHANCE and any(map(is_ventricle, names.values()))
+        has_fluid = fit.best < _LEAST and fit.chance < _DRAWN and any(map(is_ventricle, names.values()))
         return (
             f"its labels fit the image's edges nowhere, as if they were another brain's. {cure}" * has_fluid
         )

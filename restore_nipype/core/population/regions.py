@@ -21,6 +21,7 @@ from restore_nipype.core.acquisition.remaining_errors import gain_error
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.models.tensor.model import TENSOR
+from restore_nipype.core.population.fluid_spaces import holds_fluid
 
 MEASURES = TENSOR.measures
 _FREE_WATER = 3e-3  # mm²/s at body temperature
@@ -107,7 +108,7 @@ def region_table(
         "voxels": np.bincount(rows.ravel(), minlength=size),
         "fitted": np.bincount(rows[fitted], minlength=size),
         "counted": np.bincount(rows[measured(rows)], minlength=size),
-        "fluid": np.bincount(rows[measured(rows) & (md > _MOSTLY_FLUID * fluid)], minlength=size),
+        "fluid": np.bincount(rows[measured(rows) & holds_fluid(md, fitted)], minlength=size),
         **dict(zip((*MEASURES, "fa_se", "md_se"), (*values, *errors), strict=True)),
     }
     return {name: column[1:] for name, column in columns.items()}
