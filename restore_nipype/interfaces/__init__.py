@@ -25,6 +25,7 @@ _HOMES = {
     "PopulationTemplate": "population_template",
     "RegisterToTemplate": "register_to_template",
     "ApplyTransforms": "apply_transforms",
+    "UnbiasedFA": "unbiased_fa",
     "RegionTable": "region_table",
 }
 __all__ = list(_HOMES)

@@ -1,55 +1,46 @@
 """The stage that measures a scan's regions."""
 
-import warnings
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import File
 
-from restore_nipype.core.errors import DataWarning, InputError
-from restore_nipype.core.models.registry import MEASURES
+from restore_nipype.core.errors import InputError
+from restore_nipype.core.population.region_checks import checked
 from restore_nipype.core.population.regions import region_table
-from restore_nipype.core.population.unbiased import Measured
 from restore_nipype.core.spatial.grid import SCAN_SPACE, Grid, Image
-from restore_nipype.interfaces.framework.base import Facts, InputFile, Stage, StageInputs, StageOutputs
+from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
+from restore_nipype.interfaces.framework.measured import MeasuredInputs, MeasuringStage
 from restore_nipype.io.files import naming
 from restore_nipype.io.reading.atlas import read_labels, region_names
 from restore_nipype.io.reading.grid import storage_order
 from restore_nipype.io.reading.tensors import read_tensor
-from restore_nipype.io.results.itk import read_itk_field
+from restore_nipype.io.results.itk import as_itk_places, read_itk_field
 from restore_nipype.io.results.records import StageRecord
-from restore_nipype.io.results.space_tables import REGION_COLUMNS
-from restore_nipype.io.tables import read_table, write_table
-
-_MODULATIONS = ("spin_history_change", "receive_change")
+from restore_nipype.io.results.space_tables import MEAN_COLUMNS
+from restore_nipype.io.tables import write_table
 
 
-class _Inputs(StageInputs):
+class _Inputs(MeasuredInputs):
     in_labels = InputFile(mandatory=True, desc="whole numbers on the tensors' grid; 0 for no region")
-    in_tensor = InputFile(mandatory=True, desc="the scan's tensors, as from RestoreFit")
     in_names = InputFile(desc="the labels' names: dseg.tsv, CSV, or a list of FreeSurfer's or ITK-SNAP's")
-    in_file = InputFile(desc="the series that was fitted; without it there are no standard errors")
-    in_bval = InputFile(desc="b-values; by default the file beside the series")
-    in_bvec = InputFile(desc="b-vectors; by default the file beside the series")
-    in_weights = InputFile(desc="the series' weights")
-    in_outliers = InputFile(desc="4-D mask of the measurements that the fit rejected")
-    in_confounds = InputFile(desc="the table of volumes, which says how much motion changed the signal")
     in_template_labels = InputFile(desc="the labels in a template, to count what the field of view cuts off")
     in_transform = InputFile(desc="for those, RegisterToTemplate's transform_file")
-    max_b = traits.Float(desc="the highest b-value that was fitted (s/mm²); by default all were")
+    in_template = InputFile(desc="the template's tensors, which show the regions that should hold tissue")
 
 
 class _Outputs(StageOutputs):
     table_file = File(
-        exists=True, desc="TSV of index, name, voxels, volume_ml, fitted_share, fa, fa_se, md, md_se, ad, rd"
+        exists=True, desc="TSV of index, name and the measures of group_regions.tsv, up to why_no_mean"
     )
 
 
-class RegionTable(Stage):
+class RegionTable(MeasuringStage):
     """Average FA, MD, AD and RD in each region, less the voxels at its edge that hold fluid.
 
-    The standard errors allow for errors that a volume's voxels share, and for the labels' placement.
+    Given the series, the means are free of the bias of noise, and have standard errors. Those allow for errors
+    that a volume's voxels share, and for the labels' placement.
 
     Example::
 
@@ -58,15 +49,16 @@ class RegionTable(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 2
+    _algorithm_version = 3
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
         text = "Regional means were taken without the voxels at a region's edge that held fluid"
         if record.facts["has_errors"]:
             text += (
-                ", and their standard errors came from the fit's residuals clustered by volume, the "
-                "uncertainty of the b=0 signal's gain, and shifts of the labels"
+                ", and without the bias that noise gives FA, AD and RD. Their standard errors came from the "
+                "fit's residuals clustered by volume, the uncertainty of the b=0 signal's gain and of the "
+                "noise, shifts of the labels, and the blur of resampling"
             )
         return f"{text}."
 
@@ -75,10 +67,10 @@ class RegionTable(Stage):
         stored = read_labels(self.inputs.in_labels, SCAN_SPACE)
         with naming(self.inputs.in_labels):
             labels = nib.orientations.apply_orientation(stored.data, storage_order(stored.grid, grid))
-        in_view = self._in_view(grid)
+        in_view = self._in_view(as_itk_places(grid))
         every = Image(np.union1d(labels, list(in_view)).astype(int), grid)
         names = region_names(every, self.inputs.in_labels, self._optional("in_names"))
-        series = self._measured(grid) if self._optional("in_file") else None
+        series = self._measured(grid)
         found = region_table(labels, np.array(list(names)), tensor, series)
         fitted = found["fitted"] / np.maximum(found["voxels"], 1)
         columns = {
@@ -87,10 +79,14 @@ class RegionTable(Stage):
             "voxels": found["voxels"],
             "volume_ml": found["voxels"] * grid.voxel_sizes.prod() / 1000,
             "fitted_share": (fitted * [in_view.get(index, 1) for index in names]).round(4),
-            **{name: found[name] for name in REGION_COLUMNS if name.removesuffix("_se") in MEASURES},
+            **{name: found[name] for name in MEAN_COLUMNS},
         }
-        write_table(self._new_output(folder, "table", ".tsv"), columns)
+        write_table(self._new_output(folder, "table", ".tsv"), checked(columns, found, self._template()))
         return {"has_errors": series is not None}
+
+    def _template(self) -> tuple[np.ndarray, np.ndarray] | None:
+        paths = self._optional("in_template_labels"), self._optional("in_template")
+        return (read_labels(paths[0], "study").data, read_tensor(paths[1])[0]) if all(paths) else None
 
     def _in_view(self, grid: Grid) -> dict[int, float]:
         """Return the share of each of the template's regions that lies within the scan's field of view."""
@@ -100,30 +96,6 @@ class RegionTable(Stage):
         if not labels_file:
             return {}
         labels, field = read_labels(labels_file, "study"), read_itk_field(field_file, "study", grid.space)
-        is_seen = grid.contains(grid.indices(field(labels.grid.points(labels.data > 0))))
+        is_seen = grid.contains(grid.indices(field(as_itk_places(labels.grid).points(labels.data > 0))))
         indices, rows = np.unique(labels.data[labels.data > 0], return_inverse=True)
         return dict(zip(indices.tolist(), np.bincount(rows, is_seen) / np.bincount(rows), strict=True))
-
-    def _measured(self, grid: Grid) -> Measured:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit has given them
-            series = self._read_series()
-        if series.grid.shape != grid.shape or not np.allclose(series.grid.affine, grid.affine, atol=1e-3):
-            raise InputError(
-                f"{series.path}: it is not on the grid of {self.inputs.in_tensor}. Give the series that "
-                "those tensors were fitted to."
-            )
-        weights = series.weights()
-        weights = np.ones_like(series.data) if weights is None else np.nan_to_num(weights, copy=False)
-        if (outliers := series.outliers()) is not None:
-            weights[outliers] = 0
-        # The table beside a stored series has fewer digits than the fit's own.
-        fitted = series.gradients.bvals <= 1.001 * (self._optional("max_b") or np.inf)
-        kept = slice(None) if fitted.all() else fitted
-        return Measured(
-            series.data[..., kept], weights[..., kept], series.gradients[kept], self._modulation()
-        )
-
-    def _modulation(self) -> float:
-        table = read_table(path) if (path := self._optional("in_confounds")) else {}
-        changes = [np.nan_to_num(table[name]).mean() for name in _MODULATIONS if name in table]
-        return float(np.linalg.norm(changes))

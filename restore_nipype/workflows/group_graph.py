@@ -9,7 +9,14 @@ from nipype.interfaces.utility import Merge
 
 from restore_nipype.core.cpus import available_memory
 from restore_nipype.core.errors import InputError
-from restore_nipype.interfaces import ApplyTransforms, PopulationTemplate, RegionTable, RegisterToTemplate
+from restore_nipype.interfaces import (
+    ApplyTransforms,
+    PopulationTemplate,
+    RegionTable,
+    RegisterToTemplate,
+    UnbiasedFA,
+)
+from restore_nipype.interfaces.common_space.node import RECORD_INPUTS
 from restore_nipype.interfaces.common_space.scan import StoreRegions, StoreRegistration
 from restore_nipype.interfaces.common_space.study import BeginStudy, WriteSummary
 from restore_nipype.interfaces.common_space.template import StoreAtlas, StoreAverages, StoreTemplate
@@ -94,9 +101,7 @@ class GroupGraph:
         return self._add(Merge(len(files)), name, **inputs).out
 
     def _store(self, interface: Any, files: FileSet, *stages: _Step, **inputs: Any) -> _Step:
-        records = zip(
-            ("in_first_record", "in_second_record"), (each.record_file for each in stages), strict=False
-        )
+        records = zip(RECORD_INPUTS, (each.record_file for each in stages), strict=False)
         inputs = {"sources": self._plan.to_store.get(files), **dict(records), **inputs}
         return self._add(interface, f"store_{files.name}", dataset=self._dataset, target=files, **inputs)
 
@@ -140,7 +145,9 @@ class GroupGraph:
                 in_image=choice.atlas,
                 **target,
             )
-            labels = self._resample("labels", choice.labels, found.transform_file, template[1])
+            labels = self._resample(
+                "labels", choice.labels, found.transform_file, template[1], in_drawn_on=choice.atlas
+            )
             made = self._store(
                 StoreAtlas(),
                 files,
@@ -148,6 +155,11 @@ class GroupGraph:
                 labels,
                 in_transform=found.transform_file,
                 in_labels=labels.resampled_file,
+                scans_ml=[
+                    ml
+                    for each in plan.study.entrants
+                    if each.quality and not each.left_out and (ml := each.quality.figures["brain_ml"])
+                ],
             )
             atlas = [made.transform_file, made.labels_file, made.names_file]
             stored.append(made.set_file)
@@ -200,7 +212,7 @@ class GroupGraph:
             **given,
         )
 
-    def _resample(self, name: str, image: Any, transforms: Any, reference: Any) -> _Step:
+    def _resample(self, name: str, image: Any, transforms: Any, reference: Any, **more: Any) -> _Step:
         kind = {"tensor": "tensors", "labels": "labels"}.get(name, "linear")
         return self._add(
             ApplyTransforms(),
@@ -209,6 +221,7 @@ class GroupGraph:
             in_transforms=transforms,
             in_reference=reference,
             kind=kind,
+            **more,
         )
 
     def _scan(self, scan: Place, choice: SpaceChoice, target: dict[str, Any], atlas: list[Any]) -> _Port:
@@ -222,9 +235,11 @@ class GroupGraph:
                 RegisterToTemplate(), "register", in_tensor=scan.map("tensor"), in_s0=scan.map("s0"), **target
             )
             forward, inverse = found.transform_file, found.inverse_transform_file
-            own = plan.own_files(scan, RESAMPLED)
+            unbiased = self._add(UnbiasedFA(), "unbiased_fa", **self._measured(scan))
+            own = {**plan.own_files(scan, RESAMPLED), "fa": unbiased.unbiased_fa_file}
+            masks = {name: None if name == "tensor" else scan.map("tensor") for name in own}
             moved = {
-                name: self._resample(name, path, forward, target["in_template_s0"])
+                name: self._resample(name, path, forward, target["in_template_s0"], in_mask=masks[name])
                 for name, path in own.items()
             }
             maps = {f"in_{name}": step.resampled_file for name, step in moved.items()}
@@ -233,29 +248,40 @@ class GroupGraph:
                 files,
                 found,
                 moved["tensor"],
+                unbiased,
                 in_transform=forward,
                 in_inverse_transform=inverse,
                 **maps,
             ).set_file
         if (files := FileSet(scan, "regions")) not in plan.to_store:
             return record
-        labels = self._resample(
-            "labels", choice.labels, self._list("chain", [inverse, atlas[0]]), scan.map("s0")
-        )
-        fit = find_facts(FitFacts, plan.records[scan].stages)
+        chain = self._list("chain", [inverse, atlas[0]])
+        labels = self._resample("labels", choice.labels, chain, scan.map("s0"), in_drawn_on=choice.atlas)
         table = self._add(
             RegionTable(),
             "measure",
             in_labels=labels.resampled_file,
-            in_tensor=scan.map("tensor"),
             in_template_labels=atlas[1],
+            in_template=target["in_template"],
             in_names=atlas[2],
             in_transform=forward,
-            max_b=fit.highest_b if fit and math.isfinite(fit.highest_b) else None,
-            **{trait_for(f"{name}_file"): path for name, path in plan.own_files(scan, MEASURED).items()},
+            **self._measured(scan),
         )
         given = {"in_registration": record, "in_labels": labels.resampled_file, "in_table": table.table_file}
         return self._store(StoreRegions(), files, labels, table, **given).set_file
+
+    def _measured(self, scan: Place) -> dict[str, Any]:
+        """Return the inputs with which a scan is fitted again as it was fitted first."""
+        record = self._plan.records[scan]
+        fit, settings = find_facts(FitFacts, record.stages), record.settings
+        files = self._plan.own_files(scan, ("tensor", *MEASURED))
+        return {
+            **{trait_for(f"{name}_file"): path for name, path in files.items()},
+            "max_b": fit.highest_b if fit and math.isfinite(fit.highest_b) else None,
+            "method": fit and fit.method,
+            "rician": settings.get("fit", {}).get("rician"),
+            "interpolation": settings.get("resample", {}).get("interpolation"),
+        }
 
     def check_memory(self) -> None:
         (needed, path), limit = self.peak, available_memory()

@@ -8,7 +8,7 @@ from typing import Any
 
 from restore_nipype.core.errors import KINDS_IN_VERDICT, DataWarning, InputError
 from restore_nipype.core.population.selection import Candidate, is_outgrown, spanning
-from restore_nipype.interfaces import ApplyTransforms, RegionTable, RegisterToTemplate
+from restore_nipype.interfaces import ApplyTransforms, RegionTable, RegisterToTemplate, UnbiasedFA
 from restore_nipype.interfaces.common_space.study import Entrant, Study
 from restore_nipype.io.files import check_is_file
 from restore_nipype.io.reading.brains import read_brain
@@ -35,7 +35,7 @@ from restore_nipype.report.verdict import LEVELS
 from restore_nipype.report.wording import warnings_of
 from restore_nipype.workflows.execution import Listener
 
-MEASURED = ("dwi", "bval", "bvec", "weights", "outliers", "confounds")
+MEASURED = ("dwi", "bval", "bvec", "measured", "weights", "error_scale", "sigma", "outliers", "confounds")
 _NOT_RUN = "It has not been run, or its run was cut short. Run the participant level."
 _QC = PRODUCTS["qc_file"].name
 _LEFT_OUT = {
@@ -218,29 +218,31 @@ def _plan_scan(plan: Plan, place: Place, choice: SpaceChoice, builds: bool) -> I
         FileSet(place, "regions"),
         FileSet(template, "atlas"),
     )
-    own = plan.own_files(place, RESAMPLED)
+    own, series = plan.own_files(place, RESAMPLED), plan.own_files(place, MEASURED)
+    # A series takes long to hash, so it goes by its record, and is checked only if it is to be read.
+    of_series = {name: outputs[path.name] for name, path in series.items()}
     sources = {
         "template": brain_files(template),
         **digests(own),
+        **of_series,
+        "fa_version": UnbiasedFA._algorithm_version,
         "min_agreement": choice.min_agreement,
         "versions": _VERSIONS,
     }
     if not (record := None if builds else registration.current(sources)):
-        _check_intact({*own.values(), *brain_files(place), place.map("orp")}, outputs)
+        _check_intact({*own.values(), *series.values(), *brain_files(place), place.map("orp")}, outputs)
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             read_brain(*brain_files(place))
         plan.to_store[registration] = sources
     yield registration
     if choice.atlas and not (record and record.findings["fault"]):
-        # A series takes long to hash, so it goes by its record, and is checked only if it is to be read.
         sources = {
             "registration": registration.record_path,
             "atlas": atlas.record_path,
-            **{name: outputs.get(place.map(name).name, "") for name in MEASURED},
             "version": RegionTable._algorithm_version,
         }
         if not record or atlas in plan.to_store or not regions.current(sources):
-            _check_intact(plan.own_files(place, MEASURED).values(), outputs)
+            _check_intact(series.values(), outputs)
             plan.to_store[regions] = sources
         yield regions
 

@@ -21,10 +21,10 @@ from restore_nipype.core.acquisition.remaining_errors import gain_error
 from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.core.models.tensor.uncertainty import baseline_slopes
+from restore_nipype.core.population.fluid_spaces import holds_fluid
 from restore_nipype.core.population.unbiased import Measured, Unbiased
 
 MEASURES = TENSOR.measures
-WITH_ERRORS = ("fa", "md")
 _FREE_WATER = 3e-3  # mm²/s at body temperature
 _MOSTLY_FLUID = 0.8  # of fluid's diffusivity; a region with a median above it is one of fluid
 _MOST_FLUID = 0.15  # the share of the way from the region's median MD to fluid's that a voxel may be
@@ -98,6 +98,8 @@ def region_table(
     columns = {
         "voxels": np.bincount(rows.ravel(), minlength=size),
         "fitted": np.bincount(rows[fitted], minlength=size),
+        "counted": np.bincount(rows[measured(rows)], minlength=size),
+        "fluid": np.bincount(rows[measured(rows) & holds_fluid(md, fitted)], minlength=size),
     }
     for ending, found in (("", values), ("_se", errors), ("_plain", plain)):
         columns |= {name + ending: column for name, column in zip(MEASURES, found, strict=True)}

@@ -21,6 +21,7 @@ from restore_nipype.io.results.sidecars import in_known_frame
 from restore_nipype.io.results.store import Place
 from restore_nipype.io.text import write_json
 
+RECORD_INPUTS = ("in_first_record", "in_second_record", "in_third_record")
 _FOLDER = re.compile(r"^/.*/(?=[^/]*: )")  # of the file that a message begins with
 
 
@@ -30,6 +31,7 @@ class SetInputs(StageInputs):
     sources = traits.Dict(nohash=True, desc="what the set is made from, as `digests` takes it")
     in_first_record = InputFile(desc="of the stages that made it, in order")
     in_second_record = InputFile()
+    in_third_record = InputFile()
 
 
 class SetOutputs(TraitedSpec):
@@ -48,7 +50,7 @@ class StoreSet(SimpleInterface):
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        paths = [*map(self.inputs.get_traitsfree().get, ("in_first_record", "in_second_record"))]
+        paths = [*map(self.inputs.get_traitsfree().get, RECORD_INPUTS)]
         records, self.dataset = (
             [read_record(path) for path in paths if path],
             Derivatives(Path(self.inputs.dataset)),

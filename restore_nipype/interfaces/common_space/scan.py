@@ -18,6 +18,7 @@ from restore_nipype.io.reading.tensors import read_tensor
 from restore_nipype.io.results.common_space import (
     FROM_STUDY,
     LABELS,
+    PLAIN_FA,
     RESAMPLED,
     SCAN_MAPS,
     TO_STUDY,
@@ -28,13 +29,15 @@ from restore_nipype.io.results.store import Place
 from restore_nipype.io.text import read_json
 from restore_nipype.report.space_pictures import fit_picture, labels_picture
 
+_RESTATED = {"fa": {"Description": "Fractional anisotropy without the bias of noise; it can be negative"}}
+
 
 class _RegistrationInputs(SetInputs):
     in_transform = InputFile(mandatory=True)
     in_inverse_transform = InputFile(mandatory=True)
 
 
-for _name in RESAMPLED:
+for _name in (*RESAMPLED, "fa"):
     _RegistrationInputs.add_class_trait(f"in_{_name}", InputFile(desc="on the template's grid"))
 
 
@@ -50,13 +53,16 @@ class StoreRegistration(StoreSet):
         shutil.copyfile(given["in_transform"], staged.path(TO_STUDY))
         shutil.copyfile(given["in_inverse_transform"], staged.path(FROM_STUDY))
         images = TENSOR.derived_images(tensor) | {"tensor": tensor, "mask": np.asarray(tensor.any(3))}
+        shared = {
+            "SpatialReference": f"bids::{place.folder.name}/{place.map('fa').name}",
+            "ResampledFrom": "The maps on the scan's own grid, linearly. The diffusivities, v1 and the plain "
+            "FA are those of the resampled tensors",
+            "Provenance": self.inputs.target.record_path.name,
+        }
+        keys = sidecar_of("fa", template.grid) | shared
+        write_described(staged.study_space.path(PLAIN_FA), images.pop("fa"), template.grid, **keys)
         for name in (name for name in SCAN_MAPS if name in images or f"in_{name}" in given):
-            keys = sidecar_of(name, template.grid) | {
-                "SpatialReference": f"bids::{place.folder.name}/{place.map('fa').name}",
-                "ResampledFrom": "The maps on the scan's own grid, linearly. FA and the diffusivities are "
-                "those of the resampled tensors",
-                "Provenance": self.inputs.target.record_path.name,
-            }
+            keys = sidecar_of(name, template.grid) | shared | _RESTATED.get(name, {})
             image = images[name] if name in images else read_image(given[f"in_{name}"])[0] * images["mask"]
             write_described(staged.in_study(name), image, template.grid, **keys)
 

@@ -1,14 +1,17 @@
 """The nodes that store ``tpl-study``: its template, the atlas in it, and the maps across scans."""
 
 import shutil
+import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
-from restore_nipype.core.errors import InputError
+from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.models.tensor.model import TENSOR
+from restore_nipype.core.population.label_checks import of_another_age, sides_exchanged, ventricles_outgrown
 from restore_nipype.core.population.template import SPACE
 from restore_nipype.interfaces.common_space.node import (
     SetInputs,
@@ -18,6 +21,7 @@ from restore_nipype.interfaces.common_space.node import (
     write_described,
 )
 from restore_nipype.interfaces.framework.inputs import InputFile
+from restore_nipype.io.files import image_stem
 from restore_nipype.io.reading.atlas import read_labels, region_names
 from restore_nipype.io.reading.brains import read_brain, read_grid
 from restore_nipype.io.reading.images import read_image
@@ -27,6 +31,7 @@ from restore_nipype.io.results.common_space import (
     LABELS,
     MEAN_ORP,
     NAMES,
+    PLAIN_FA,
     TEMPLATE_MAPS,
     FileSet,
     SetRecord,
@@ -37,6 +42,7 @@ from restore_nipype.io.results.store import Place
 from restore_nipype.io.results.study_record import SpaceChoice, store_choice, stored_choice
 from restore_nipype.io.tables import write_table
 
+_COMMON_NAMES = ("dseg", "labels", "parcellation", "atlas", "template", "t1w", "t2w")
 _DESCRIPTIONS = {
     "tensor": "The mean of the template's scans' tensors",
     "s0": "The mean signal at b=0, each scan's over its median in the brain",
@@ -96,6 +102,7 @@ class StoreTemplate(StoreSet):
 class _AtlasInputs(SetInputs):
     in_transform = InputFile(mandatory=True)
     in_labels = InputFile(mandatory=True, desc="on the template's grid")
+    scans_ml = traits.List(traits.Float, desc="the volumes of the study's brains")
 
 
 class _AtlasOutputs(SetOutputs):
@@ -116,17 +123,29 @@ class StoreAtlas(StoreSet):
                 f"{image}: the atlas cannot be registered to the template: {made.findings['fault']}. "
                 "Give one of about the scans' age, and try it without its skull."
             )
+        brain, grid = read_image(self.dataset.template.map("mask"))
+        atlas_ml = made.findings["size"] * brain.sum() * grid.voxel_sizes.prod() / 1000
+        if cause := of_another_age(atlas_ml, self.inputs.scans_ml):
+            raise InputError(f"{image}: {cause}")
         labels = read_labels(self.inputs.in_labels, SPACE)
         if not labels.data.any():
             raise InputError(
                 f"{original}: no label lies in the brain of {image}. Give the labels that go with that image."
             )
-        names = region_names(read_labels(original, "atlas"), original, table)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # a stage has given them
+            drawn = read_labels(original, "atlas")
+        names = region_names(drawn, original, table)
+        if cause := sides_exchanged(labels, names):  # here the head is upright, however the atlas lay
+            raise InputError(f"{original}: {cause}")
         shutil.copyfile(self.inputs.in_transform, staged.path(FROM_ATLAS))
         write_described(staged.path(LABELS), *labels, Description="The atlas' labels")
         write_table(
             staged.path(NAMES), {"index": list(names), "name": [name or None for name in names.values()]}
         )
+        made.methods.insert(
+            0, f"The atlas was {_title(original)}, with {len(names)} regions on the image {_title(image)}."
+        )
+        made.warnings.extend(filter(None, [ventricles_outgrown(drawn.data, labels.data, names)]))
         if not table:
             made.warnings.append(
                 f"No table of names is beside {original.name}, so the regions have only numbers."
@@ -135,6 +154,11 @@ class StoreAtlas(StoreSet):
             made.warnings.append(
                 f"{table.name} has no name for {len(nameless)} of the labels, such as {nameless[0]}."
             )
+
+
+def _title(path: Path) -> str:
+    """Return a file's name, with its folder's if that of any atlas might be the same."""
+    return f"{path.parent.name}/{path.name}" if image_stem(path).lower() in _COMMON_NAMES else path.name
 
 
 class _AveragesInputs(SetInputs):
@@ -162,7 +186,7 @@ class StoreAverages(StoreSet):
         grid = read_grid(mask_file, SPACE)
         count, orp, total, squares = np.zeros((4, *grid.shape))
         for scan in (each.place for each in self._sets):
-            fa = read_image(scan.in_study("fa"))[0].astype(float)
+            fa = read_image(scan.study_space.path(PLAIN_FA))[0].astype(float)
             count += read_image(scan.in_study("mask"))[0]
             orp += read_image(scan.in_study("orp"))[0]
             total += fa

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from restore_nipype.core.models.registry import MAPS, MEASURES
-from restore_nipype.core.population.regions import WITH_ERRORS
+from restore_nipype.core.population.region_checks import FEW_VOXELS, REASONS
 from restore_nipype.io.reading.sheets import read_sheet
 from restore_nipype.io.results.common_space import NAMES, REGIONS, REGIONS_SIDECAR, REGISTRATIONS, FileSet
 from restore_nipype.io.results.store import Place
@@ -16,6 +16,7 @@ from restore_nipype.io.text import read_json, write_json
 REGISTERED, UNREGISTERED, LEFT_OUT = "registered", "unregistered", "left out"
 IDENTIFIERS = ("participant_id", "session_id")
 FIGURES = ("agreement", "in_view", "size", "jacobian_min", "jacobian_max")
+_ABSENT = {"voxels": "0", "volume_ml": "0", "fitted_share": "0", "why_no_mean": FEW_VOXELS}
 _SHARED = "with errors that a volume's voxels share and those of the labels' placement"
 
 PROTOCOL_COLUMNS = {
@@ -28,14 +29,19 @@ PROTOCOL_COLUMNS = {
 }
 
 
-def _columns_of(key: str) -> dict[str, dict[str, str]]:
+def _described(key: str, ending: str) -> dict[str, str]:
+    words = {
+        "": "the mean of the region's fitted voxels, less those at its edge that hold fluid, without the "
+        "bias of noise",
+        "_se": f"the standard error of that mean, {_SHARED}",
+        "_plain": "the plain mean of the scan's map in the same voxels, as other tools give it",
+    }
     units = {"Units": MAPS[key].units} if MAPS[key].units else {}
-    words = "mean of the region's fitted voxels, less those at its edge that hold fluid"
-    mean = {key: {"Description": f"{MAPS[key].description}: the {words}", **units}}
-    error = {f"{key}_se": {"Description": f"The standard error of that mean, {_SHARED}", **units}}
-    return mean | error if key in WITH_ERRORS else mean
+    return {"Description": f"{MAPS[key].description}: {words[ending]}", **units}
 
 
+MEAN_COLUMNS = {key + ending: _described(key, ending) for key in MEASURES for ending in ("", "_se")}
+MEAN_COLUMNS |= {f"{key}_plain": _described(key, "_plain") for key in MEASURES}
 REGION_COLUMNS = {
     "participant_id": {"Description": "The participant"},
     "session_id": {"Description": "The session, if the dataset has any"},
@@ -58,7 +64,8 @@ REGION_COLUMNS = {
     "voxels": {"Description": "Voxels with this label on the scan's own grid"},
     "volume_ml": {"Description": "Their volume", "Units": "mL"},
     "fitted_share": {"Description": "The share of the region that is in the field of view and has a tensor"},
-    **{column: keys for key in MEASURES for column, keys in _columns_of(key).items()},
+    **MEAN_COLUMNS,
+    "why_no_mean": {"Description": "Why the region gives no mean in this scan", "Levels": REASONS},
 }
 _MEASURED = tuple(REGION_COLUMNS)[tuple(REGION_COLUMNS).index("voxels") :]
 
@@ -104,7 +111,7 @@ def write_regions(
             covariates[place.prefix],
         )
         measured = {int(row.cells["index"]): row.cells for row in sheet}
-        absent = {"voxels": "0", "volume_ml": "0", "fitted_share": "0"} if is_measured else {}
+        absent = _ABSENT if is_measured else {}
         cells_of_scan = {**described[place.prefix], **({} if is_measured else {"verdict": UNREGISTERED})}
         start = [*map(own.get, IDENTIFIERS), place.prefix, *cells_of_scan.values()]
         for index, name in names.items():

@@ -56,9 +56,14 @@ class Place:
         return self.path(PRODUCTS[f"{name}_file"].name)
 
     def in_study(self, name: str) -> Path:
-        """Return a scan's product in the common space. A name has only one space and resolution."""
+        """Return a scan's product in the common space."""
+        return self.study_space.map(name)
+
+    @property
+    def study_space(self) -> "Place":
+        """A name has only one space and resolution."""
         parts = [part for part in self.prefix.split("_") if not part.startswith(("space-", "res-"))]
-        return Place(self.folder, "_".join([*parts, "space-study"])).map(name)
+        return Place(self.folder, "_".join([*parts, "space-study"]))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,78 @@
+"""What the stages share that fit a scan's measurements again, to take the bias of noise out of its maps."""
+
+import warnings
+
+import numpy as np
+from nipype.interfaces.base import traits
+
+from restore_nipype.core.errors import DataWarning, InputError, warn
+from restore_nipype.core.fit.measurements import is_denoised
+from restore_nipype.core.fit.options import METHODS, FitOptions
+from restore_nipype.core.population.unbiased import Measured
+from restore_nipype.core.spatial.grid import Grid
+from restore_nipype.interfaces.framework.base import InputFile, Stage, StageInputs
+from restore_nipype.io.reading.images import read_on_grid
+from restore_nipype.io.tables import read_table
+
+_MODULATIONS = ("spin_history_change", "receive_change")
+_ONLY_DENOISED = (
+    "Its series was denoised, and the values from before that were not kept. So FA, AD and RD keep the bias "
+    "of noise, and have no standard errors. Run the participant level again on the acquired series."
+)
+
+
+class MeasuredInputs(StageInputs):
+    in_tensor = InputFile(mandatory=True, desc="the scan's tensors, as from RestoreFit")
+    in_file = InputFile(desc="the series that was fitted; without it, FA keeps the bias of noise")
+    in_bval = InputFile(desc="b-values; by default the file beside the series")
+    in_bvec = InputFile(desc="b-vectors; by default the file beside the series")
+    in_measured = InputFile(desc="if the series was denoised, its values from before")
+    in_weights = InputFile(desc="the series' weights")
+    in_error_scale = InputFile(desc="its error scale, which tells whether it was denoised")
+    in_sigma = InputFile(desc="the fit's sigma; by default it is estimated")
+    in_outliers = InputFile(desc="4-D mask of the measurements that the fit rejected")
+    in_confounds = InputFile(desc="the table of volumes, which says how much motion changed the signal")
+    max_b = traits.Float(desc="the highest b-value that was fitted (s/mm²); by default all were")
+    method = traits.Enum(FitOptions.method, METHODS, usedefault=True, desc="that of the fit")
+    rician = traits.Bool(True, usedefault=True, desc="expect the noise floor of magnitude images")
+    interpolation = traits.Enum("cubic", "linear", usedefault=True, desc="that of the resampling, if any")
+
+
+class MeasuringStage(Stage):
+    def _measured(self, grid: Grid) -> Measured | None:
+        """Return None if the measurements are not to be had."""
+        if not self._optional("in_file"):
+            return None
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit has given them
+            series = self._read_series()
+        if series.grid.shape != grid.shape or not np.allclose(series.grid.affine, grid.affine, atol=1e-3):
+            raise InputError(
+                f"{series.path}: it is not on the grid of {self.inputs.in_tensor}. Give the series that "
+                "those tensors were fitted to."
+            )
+        data = read_on_grid(path, grid) if (path := self._optional("in_measured")) else series.data
+        if data.shape != series.data.shape:
+            raise InputError(
+                f"{path}: it has other volumes than {series.path}. Give the one that goes with it."
+            )
+        if not path and (series.manifest.is_denoised or is_denoised(series.error_scale())):
+            warn(_ONLY_DENOISED, "input")
+            return None
+        weights, sigma = series.weights(), series.sigma()
+        weights = np.ones_like(data) if weights is None else np.nan_to_num(weights, copy=False)
+        if (outliers := series.outliers()) is not None:
+            weights[outliers] = 0
+        # The table beside a stored series has fewer digits than the fit's own.
+        fitted = series.gradients.bvals <= 1.001 * (self._optional("max_b") or np.inf)
+        kept = slice(None) if fitted.all() else fitted
+        table = read_table(path) if (path := self._optional("in_confounds")) else {}
+        changes = [np.nan_to_num(table[name]).mean() for name in _MODULATIONS if name in table]
+        return Measured(
+            data[..., kept],
+            weights[..., kept],
+            series.gradients[kept],
+            float(np.linalg.norm(changes)),
+            sigma[..., kept] if sigma is not None and sigma.ndim > 3 else sigma,
+            FitOptions(method=self.inputs.method, rician=self.inputs.rician),
+            self.inputs.interpolation,
+        )
