@@ -90,8 +90,9 @@ def test_the_table_has_each_regions_true_mean(study, tiny, number):
         assert rows["voxels"][index] == (found == index).sum()
         assert abs(rows["fa"][index] - fa[found == index].mean()) < 3 * rows["fa_se"][index] < 0.06
     assert " ".join(table) == (
-        "participant_id session_id scan verdict distortion_corrected index name voxels volume_ml "
-        "fitted_share fa fa_se md md_se ad rd why_no_mean group weeks"
+        "participant_id session_id scan verdict b_values n_directions voxel_mm scanner_model "
+        "distortion_corrected index name voxels volume_ml fitted_share fa fa_se md md_se ad ad_se rd rd_se "
+        "fa_plain md_plain ad_plain rd_plain why_no_mean group weeks"
     )
     assert rows["why_no_mean"].isna().all()
 
@@ -117,6 +118,17 @@ def test_itk_reads_the_transforms_as_we_do(study):
     assert np.linalg.norm(misses, axis=1).max() < 0.1 * ours.GetSpacing()[0]
 
 
+def test_fluid_keeps_little_of_the_anisotropy_that_noise_gives_it(study):
+    """Its true FA is 0. The correction leaves three tenths of the bias there."""
+    rows = pd.read_csv(study / "results/group_regions.tsv", sep="\t").query("name == 'ventricles'")
+    md, fa, plain = (
+        np.array([nib.load(path_of(study, n, f"{name}_dwimap")).get_fdata() for n in NUMBERS])
+        for name in (f"space-study_model-tensor_param-{each}" for each in ("md", "fa", "fa_desc-plain"))
+    )
+    assert fa[md > 2.8e-3].mean() < 0.7 * plain[md > 2.8e-3].mean()
+    assert (rows["fa"] < rows["fa_plain"]).sum() == len(NUMBERS)
+
+
 def test_the_maps_across_scans(study):
     fa, orp = (
         np.array(
@@ -125,7 +137,7 @@ def test_the_maps_across_scans(study):
                 for n in NUMBERS
             ]
         )
-        for name in ("fa", "orp")
+        for name in ("fa_desc-plain", "orp")
     )
     inside = (fa > 0).all(0) & (template(study, "desc-brain_mask").get_fdata() > 0)
     variation, mean = (

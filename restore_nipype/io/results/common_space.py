@@ -33,7 +33,7 @@ FA_VARIATION = "model-tensor_param-fa_desc-cv_dwimap.nii.gz"
 TEMPLATE_MAPS = ("tensor", "s0", "fa", "md", "mask")
 SCAN_MAPS = (*IN_COMMON_SPACE, "mask")
 PLAIN_FA = "model-tensor_param-fa_desc-plain_dwimap.nii.gz"
-# Of a scan's own maps. The others follow from the resampled tensors, but for FA, which is freed of bias first.
+# Of a scan's own maps. The others follow from the resampled tensors, but for the unbiased FA.
 RESAMPLED = tuple(key for key in IN_COMMON_SPACE if key not in TENSOR.keyed(*TENSOR.derived))
 TEMPLATE_SETS, SCAN_SETS = ("template", "atlas", "averages"), ("registration", "regions")
 # For .bidsignore. The standard has only the masks and the labels.
