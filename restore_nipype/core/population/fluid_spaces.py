@@ -2,7 +2,7 @@
 
 The usual registration leaves them alone: its prior allows no such warp, and its windows explain a wider
 ventricle by a higher gain. So a second flow widens the template's spaces until they fill the scan's. It is
-found by symmetric demons (Vercauteren et al., 2008), and dies away in tissue, which is in place already.
+found by symmetric demons, and is at rest in tissue, which is in place already.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ _LEAST_EXCESS = 0.002  # of the brain's volume
 _REACH = 2  # voxels beyond that excess, within which forces act
 _ROUNDS, _STEPS = 6, 5
 _SMOOTHING = 0.7  # voxels, of each step
-_DAMPING = 0.6  # the share of its velocity that tissue loses at each step
+_FREE = (0.6, 0.9)  # the shares of fluid at which a voxel keeps none of its velocity, and all
 _FLAT = 1e-3  # a squared slope; noise has less
 _LEAST_JACOBIAN = 0.03
 _MOST_SMOOTHINGS = 100
@@ -117,7 +117,7 @@ def _demons(fixed: np.ndarray, moving: np.ndarray, reach: np.ndarray) -> np.ndar
     """Return the (i, j, k, 3) velocity in voxels, without a fold."""
     grid = Grid(reach.shape, np.eye(4))
     indices, velocity = grid.points().astype(np.float32), np.zeros((*grid.shape, 3), np.float32)
-    kept = 1 - _DAMPING * (1 - np.maximum(fixed, moving)[..., :1])
+    kept = np.interp(np.maximum(fixed, moving)[..., :1], _FREE, (0, 1)).astype(np.float32)
     for _ in range(_ROUNDS):
         for _ in range(_STEPS):
             force, stiffness = np.zeros_like(velocity), np.zeros(grid.shape, np.float32)

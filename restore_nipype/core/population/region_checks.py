@@ -61,8 +61,8 @@ def checked(
     if injured := np.array(list(names))[np.isin(reasons, [HOLDS_FLUID, MOSTLY_LOST])].tolist():
         more = f" and {len(injured) - 1} more" * (len(injured) > 1)
         warn(
-            f"There is no mean of {names[injured[0]] or injured[0]}{more}, as tissue is lost or fluid lies in "
-            "its place. See the labels on the group page.",
+            f"There is no mean of {names[injured[0]] or injured[0]}{more}, as tissue is lost or fluid lies "
+            "in its place. See the labels on the group page.",
             "input",
         )
     means = {key: np.where(reasons == "", columns[key], np.nan) for key in columns if key not in _KEPT}
