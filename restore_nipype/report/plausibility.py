@@ -42,6 +42,9 @@ def general_tests(inputs: ReportInputs) -> dict[str, Finding]:
     findings |= {
         "shell_mismatch": table.shell_mismatch(signals, fitted),
         "fluid_diffusivity": living_head.fluid_diffusivity(series.data, series.gradients, brain, floor),
+        "tissue_diffusivity": living_head.tissue_diffusivity(
+            series.data, series.gradients, brain, sizes, floor
+        ),
         "air_bias": air.air_bias(noise, raw_means[0][inner], weighted),
         "ghost_share": max(ghosts, key=lambda each: each.value or 0),
         "slice_detour": slices.slice_detour(raw_means[1], brain, axis, clear),

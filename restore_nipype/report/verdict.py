@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from restore_nipype.core.checks.living_head import FREE_WATER
+from restore_nipype.core.checks.living_head import FREE_WATER, HUMAN_LENGTHS
 from restore_nipype.core.checks.table import OUT_OF_ORDER
 from restore_nipype.core.gradients import POOR_CONDITION
 from restore_nipype.report.metric import Metric
@@ -198,13 +198,23 @@ METRICS = {
         concern=f"Fluid has a diffusivity of {{}} mm²/s, where water at body heat has {FREE_WATER:.0e}",
         slack=5e-4,
     ),
+    "tissue_diffusivity": Metric(
+        "Tissue",
+        "Factor by which the whole brain diffuses faster or slower than the densest tissue at its size",
+        "{:.2f}",
+        bad="either",
+        check=1.3,  # real scans reach 1.11, and 1.41 or more with the b=0 signal doubled
+        check_below=0.75,
+        concern="The whole brain diffuses {} times as fast as is usual at its size",
+        slack=0.15,
+    ),
     "brain_length": Metric(
         "Length",
         "Long axis of the ellipsoid that has the mask's moments",
         "{:.0f} mm",
         bad="either",
-        check=250,  # an adult's is about 180
-        check_below=55,  # at 22 weeks of gestation it is about 65
+        check=HUMAN_LENGTHS[1],
+        check_below=HUMAN_LENGTHS[0],
         concern="The brain is {} long, which no human one is",
         slack=15,
     ),
@@ -309,7 +319,7 @@ METRICS = {
         "Patches",
         "Share of the diffusivity by which single directions depart from the tensor, in a usual patch",
         _SHARE,
-        check=0.05,  # real scans reach 2.6%
+        check=0.05,  # real scans reach 2.8%
         concern="The residuals are not noise: across whole patches, directions are {} off the tensor",
         slack=0.015,
     ),
@@ -317,7 +327,7 @@ METRICS = {
         "Vibration",
         "Least loss of signal in the worst patch with the gradient along one axis, over (b × MD)²",
         "{:.2f}",
-        check=0.3,  # real scans reach 0.07
+        check=0.3,  # real scans reach 0.12
         concern="A patch loses signal in a way that no fibres explain ({} on this scale)",
         slack=0.1,
     ),
@@ -325,7 +335,7 @@ METRICS = {
         "Harm",
         "Share of its signal by which the corrections took some volume further from the others",
         _SHARE,
-        check=0.03,  # real scans reach 1%
+        check=0.03,  # real scans reach 1.7%
         concern="A correction failed: one volume agrees {} worse with the others than it did as acquired",
         slack=0.015,
     ),

@@ -6,12 +6,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from restore_nipype import DataWarning
+from restore_nipype.core.acquisition.consistency import largest_break
 from restore_nipype.core.checks.bvec_axes import check_axes
+from restore_nipype.core.checks.living_head import tissue_diffusivity
 from restore_nipype.core.checks.table import shell_mismatch
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.masking.brain import brain_mask, mean_images
+from restore_nipype.core.simulation import Scenario, protocol, simulate
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.reading.series import Series
 from restore_nipype.io.results.records import StageRecord
@@ -59,9 +63,33 @@ def test_a_cooled_brain_with_a_cyst_and_an_infarct_passes(series, still_scan):
 @pytest.mark.parametrize("factor", [0.5, 2.5])
 def test_wrong_b_values_show_in_the_fluid(series, factor):
     gradients = replace(series.gradients, bvals=factor * series.gradients.bvals)
-    assert failed(series, gradients=gradients) == {
-        "fluid_diffusivity": pytest.approx(3e-3 / factor, rel=0.15)
-    }
+    found = failed(series, gradients=gradients)
+    assert list(found) == ["fluid_diffusivity", "tissue_diffusivity"]
+    assert found["fluid_diffusivity"] == pytest.approx(3e-3 / factor, rel=0.15)
+
+
+@pytest.mark.parametrize(("is_baby", "b"), [(False, 1000), (False, 2000), (True, 750)])
+def test_a_lone_b0_on_another_scale_shows_in_the_tissue(is_baby, b):
+    gradients, sizes = protocol(6, b, 1), np.full(3, 2.75 if is_baby else 5.0)
+    scenario = Scenario((32, 38, 32), tuple(sizes), sizes[0] / 5, gradients, preterm=is_baby)
+    scan = simulate(scenario)
+    for gain, words in ((0.5, "too dark"), (1, None), (2, "too bright")):
+        data = scan.data * np.where(gradients.is_b0, gain, 1)
+        found = tissue_diffusivity(data, gradients, scan.brain, sizes, 0)
+        assert (METRICS["tissue_diffusivity"].level(found.value) == "good") == (gain == 1)
+        assert gain == 1 or words in found.cause
+
+
+@pytest.mark.parametrize("count", [10, 15, 64])
+def test_a_break_is_found_where_the_table_runs_from_the_equator_to_the_pole(count):
+    gradients, rng = protocol(count, 1000, 1), np.random.default_rng(count)
+    gradients = gradients[np.argsort(np.abs(gradients.bvecs[:, 2]) - gradients.is_b0)]
+    fibres = Rotation.random(8000, rng=rng).apply([1, 0, 0]).reshape(2, -1, 3)
+    values = np.exp(-0.4 - 1.2 * (fibres @ gradients.bvecs.T) ** 2).mean(0).T
+    values *= rng.normal(1, 0.02, values.shape)
+    assert largest_break(values, gradients) < 0.03
+    values[1 + count // 2 :] *= rng.normal(1, 0.25, 4000)
+    assert METRICS["break_share"].check < largest_break(values, gradients) < 0.3  # chance is taken off
 
 
 @pytest.mark.parametrize("factor", [0.2, 2])

@@ -8,9 +8,10 @@ import numpy as np
 
 from restore_nipype.core.acquisition.gains import estimate_gains, volume_levels
 from restore_nipype.core.gradients import Gradients
-from restore_nipype.core.harmonics import harmonic_basis
+from restore_nipype.core.harmonics import count_harmonics, harmonic_basis
 
 _FEWEST_WEIGHTED = 4  # volumes of a shell on either side of a break
+_LEAST_VISIBLE = 0.1  # of a step's sum of squares, beside a tensor
 
 
 def gain_range(sums: np.ndarray, gradients: Gradients) -> float:
@@ -33,15 +34,18 @@ def largest_break(values: np.ndarray, gradients: Gradients) -> float:
             continue
         shell = values[volumes] / np.maximum(values[volumes].mean(1, keepdims=True), 1e-30)
         shell = (shell - shell.mean(0)) / np.maximum(shell.mean(0), 0.5)
-        if not is_b0:
-            basis = harmonic_basis(gradients.bvecs[volumes], 2)[:, 1:]
-            basis -= basis.mean(0)
-            shell -= basis @ np.linalg.solve(basis.T @ basis + 0.01 * count * np.eye(5), basis.T @ shell)
-        steps = (np.diff(shell, axis=0) ** 2).mean(1) / 2
+        basis = harmonic_basis(gradients.bvecs[volumes], 4)
+        tensor = basis[:, : 1 if is_b0 else count_harmonics(2)]
+        left = np.eye(count) - tensor @ np.linalg.pinv(tensor)
+        moments, freedom = left @ (shell @ shell.T / shell.shape[1]) @ left, round(left.trace()) - 1
         for first in range(fewest, count - fewest + 1):
-            chance = (
-                np.median(np.delete(steps, first - 1)) * count / first / (count - first) if count > 2 else 0
-            )
-            apart = np.mean((shell[:first].mean(0) - shell[first:].mean(0)) ** 2)
-            breaks.append(float(np.sqrt(max(apart - 2 * chance, 0))))
+            # Where the table goes through its directions in order, a tensor takes up much of a step.
+            step = left[:, :first].sum(1)
+            if (size := step @ step) < _LEAST_VISIBLE * first * (count - first) / count:
+                continue
+            apart = step @ moments @ step / size**2
+            variance = (moments.trace() - apart * size) / freedom if freedom else 0
+            # What else is left may be noise, or crossing fibres, which such a table makes look like a step.
+            fibres = 0 if is_b0 else np.mean((step @ basis[:, count_harmonics(2) :]) ** 2)
+            breaks.append(float(np.sqrt(max(apart - 2 * variance * max(size, fibres) / size**2, 0))))
     return max(breaks)
