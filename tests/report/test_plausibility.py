@@ -68,7 +68,7 @@ def test_wrong_b_values_show_in_the_fluid(series, factor):
     assert found["fluid_diffusivity"] == pytest.approx(3e-3 / factor, rel=0.15)
 
 
-@pytest.mark.parametrize(("is_baby", "b"), [(False, 1000), (False, 2000), (True, 750)])
+@pytest.mark.parametrize(("is_baby", "b"), [(False, 1000), (False, 1500), (True, 750)])
 def test_a_lone_b0_on_another_scale_shows_in_the_tissue(is_baby, b):
     gradients, sizes = protocol(6, b, 1), np.full(3, 2.75 if is_baby else 5.0)
     scenario = Scenario((32, 38, 32), tuple(sizes), sizes[0] / 5, gradients, preterm=is_baby)

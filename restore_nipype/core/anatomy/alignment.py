@@ -3,8 +3,12 @@
 Any image can be warped to look more like another. So the same fit is run along the other in-plane axis, where
 susceptibility displaces nothing. What it finds there is the method's own error for this pair of images, with
 their contrasts, blur and noise, and a displacement counts only if it is well above that.
+
+Growth along the phase axis cannot be told from a field. It is taken to be that across the axis, and to be
+unsure by as much again.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +36,8 @@ LEAST_RATIO = 2.0
 LEAST_COVERAGE = 0.9  # of the brain, for a field; the worst distortion is at its bottom edge
 LEAST_OVERLAP = 0.3  # of the brain, for a pose
 LEAST_AGREEMENT = 0.5  # midway: in such small windows unrelated heads share about 0.3, and a real pair 0.7
+_MOST_GROWTH = 0.03  # a preterm brain's in ten days; it moves the surface by a voxel, and changes the folds
+_LEAST_ERROR = 0.05  # voxels; no field is known better, however alike the images are
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +69,9 @@ class Alignment:
         warped: The same with one along ``axis``; None with under `LEAST_COVERAGE`.
         found_mm: The displacement's standard deviation in the brain.
         control_mm: The same across the axis, after correcting along it.
+        size: The brain's length in the anatomical image over that in the scan, across the axis.
+        growth_mm: The displacement that so much growth along the axis would feign.
+        voxel_mm: Along the axis.
     """
 
     coverage: float
@@ -71,18 +80,32 @@ class Alignment:
     warped: Placement | None = None
     found_mm: float = 0.0
     control_mm: float = 0.0
+    size: float = 1.0
+    growth_mm: float = 0.0
+    voxel_mm: float = 0.0
 
     @property
-    def is_same_head(self) -> bool:
+    def shares_detail(self) -> bool:
         """Whether the two images share detail inside the brain."""
         return any(each.agreement >= LEAST_AGREEMENT for each in (self.rigid, self.warped) if each)
 
     @property
-    def is_distorted(self) -> bool:
-        """Whether the displacement has proved itself."""
-        if not (self.rigid and self.warped and self.is_same_head):
+    def is_same_head(self) -> bool:
+        """Whether they show one brain at one size."""
+        return self.shares_detail and abs(self.size - 1) <= _MOST_GROWTH
+
+    @property
+    def is_displaced(self) -> bool:
+        """Whether the displacement is well above the method's error, be it from a field or from growth."""
+        if not (self.rigid and self.warped and self.warped.agreement > self.rigid.agreement):
             return False
-        return self.found_mm > LEAST_RATIO * self.control_mm and self.warped.agreement > self.rigid.agreement
+        return self.found_mm > LEAST_RATIO * max(self.control_mm, _LEAST_ERROR * self.voxel_mm)
+
+    @property
+    def is_distorted(self) -> bool:
+        """Whether the displacement has proved itself a field's."""
+        is_beyond_growth = self.found_mm > LEAST_RATIO * math.hypot(self.control_mm, self.growth_mm)
+        return self.is_same_head and self.is_displaced and is_beyond_growth
 
 
 def mean_images(
@@ -132,12 +155,15 @@ def align(scan: Image, brain: np.ndarray, anatomy: Image, axes: tuple[int, ...])
         """The scanner centres its frequency on the brain, so the mean displacement goes to the pose."""
         inside, pose = fit.brain(warp), warp.pose.copy()
         pose[warp.axis, 3] += (mean := warp.voxels[inside].mean())
-        back = Affine(grid.affine @ np.linalg.inv(pose) @ np.linalg.inv(grid.affine), grid.space, grid.space)
+        rigid, back = (
+            Affine(grid.affine @ np.linalg.inv(grid.affine @ each), grid.space, grid.space)
+            for each in (pose, fit.affine(warp._replace(pose=pose)))
+        )
         voxels, moved, image = (
             resample(Image(each, grid), back, scan.grid, "linear", extend=True).data
             for each in (_extended(warp.voxels - mean, inside), inside * np.float32(1), synthesis.image)
         )
-        return Placement(back.then(start), voxels, fit.agreement(warp), moved > 0.5, image)
+        return Placement(rigid.then(start), voxels, fit.agreement(warp), moved > 0.5, image)
 
     rigid = fit.refined(fit.at_rest(axes[0]), _RIGID, is_rigid=True)
     unwarped = placed(rigid)
@@ -150,7 +176,11 @@ def align(scan: Image, brain: np.ndarray, anatomy: Image, axes: tuple[int, ...])
     across = DistortionFit(fit.corrected(warp), inside, synthesis, sizes / sizes[1:].mean())
     control = across.refined(across.at_rest(3 - warp.axis), _TRIAL)
     found_mm, control_mm = (float(each.voxels[inside].std() * sizes[each.axis]) for each in (trial, control))
-    return Alignment(coverage, warp.axis, unwarped, placed(warp), found_mm, control_mm)
+    size, voxel_mm = float(1 / warp.scales[warp.axis]), float(sizes[warp.axis])
+    growth_mm = abs(size - 1) * float(np.nonzero(inside)[warp.axis].std()) * voxel_mm
+    return Alignment(
+        coverage, warp.axis, unwarped, placed(warp), found_mm, control_mm, size, growth_mm, voxel_mm
+    )
 
 
 def _extended(voxels: np.ndarray, brain: np.ndarray) -> np.ndarray:

@@ -8,6 +8,10 @@ S is the `Synthesis` from the anatomical image, fitted anew at each step, and w 
 of the residuals. The field's sources are the air and bone around the brain, so it is nearly harmonic within:
 the prior is stiff there, and slack outside. They are few and strong, as at the sinuses and ears, so it also
 gives way where d already bends. Slopes are taken from S, as those of I share its noise.
+
+A brain that has grown by 1% would pass for a field of 0.3 mm. So A also has a scale along each of the two axes
+that no field changes. The third gets what they share: growth shows on both, and a scanner's own error of
+geometry mostly on one.
 """
 
 from typing import NamedTuple
@@ -39,11 +43,15 @@ _LEAST_STRETCH = 0.05
 
 
 class Warp(NamedTuple):
-    """The place ``x`` of the synthesis is at ``pose @ x`` in the scan, moved by ``voxels`` along ``axis``."""
+    """The place ``x`` of the synthesis is at ``pose @ x`` in the scan, moved by ``voxels`` along ``axis``.
+
+    Before that, it is scaled about the brain's centre by the (3,) ``scales``.
+    """
 
     voxels: np.ndarray
     pose: np.ndarray
     axis: int
+    scales: np.ndarray
 
 
 class DistortionFit:
@@ -64,7 +72,13 @@ class DistortionFit:
 
     def at_rest(self, axis: int) -> Warp:
         """Return the warp that changes nothing."""
-        return Warp(np.zeros_like(self._brain), np.eye(4), axis)
+        return Warp(np.zeros_like(self._brain), np.eye(4), axis, np.ones(3))
+
+    def affine(self, warp: Warp) -> np.ndarray:
+        """Return a warp's scales and pose as one (4, 4) matrix."""
+        scaling = np.diag([*warp.scales, 1])
+        scaling[:3, 3] = (1 - warp.scales) * self._frame.centre
+        return warp.pose @ scaling
 
     def corrected(self, warp: Warp) -> np.ndarray:
         """Return the scan's images where the synthesis has the head."""
@@ -85,8 +99,9 @@ class DistortionFit:
         return float(np.mean([local_agreement(image, predicted, inner) for image, predicted in pairs]))
 
     def refined(self, warp: Warp, levels: tuple[Level, ...], *, is_rigid: bool = False) -> Warp:
-        """Take Gauss-Newton steps in the pose and, unless it ``is_rigid``, in the displacement."""
+        """Take Gauss-Newton steps in the pose and, unless it ``is_rigid``, the displacement and scales."""
         shape, axis = self._brain.shape, warp.axis
+        across = [] if is_rigid else [each for each in range(3) if each != axis]
         arms = self._frame.arms(self._indices)
         for level in levels:
             brain, spline = self.brain(warp), SplineField(shape, self._aspect, level.knots)
@@ -96,7 +111,7 @@ class DistortionFit:
             coefficients = spline.coefficients(warp.voxels)
             for _ in range(level.rounds):
                 counted = where * within(self._places(warp), shape).reshape(shape)
-                terms = self._terms(warp, counted, level.blur, arms)
+                terms = self._terms(warp, counted, level.blur, arms, across)
                 if is_rigid:
                     columns = np.hstack([term.columns for term in terms if term.columns is not None])
                     residuals = np.concatenate([term.residual.ravel() for term in terms])
@@ -110,11 +125,14 @@ class DistortionFit:
                     allowed = np.hypot(curvature, _HEAVY_TAIL * spline.local_curvature(coefficients))
                     change, steps = spline.solve(terms, coefficients, allowed, _SOLVER_STEPS)
                     coefficients, steps = coefficients + change, np.insert(steps, axis, 0)
-                warp = Warp(spline.whole(coefficients), warp.pose @ self._frame.matrix(steps), axis)
+                    scales = warp.scales[across] + steps[6:] / self._frame.radius
+                    scales = np.insert(scales, axis, np.median([1, *scales]))
+                    warp = warp._replace(voxels=spline.whole(coefficients), scales=scales)
+                warp = warp._replace(pose=warp.pose @ self._frame.matrix(steps[:6]))
         return warp
 
     def _places(self, warp: Warp) -> np.ndarray:
-        places = warp.pose.astype(np.float32) @ self._indices
+        places = self.affine(warp).astype(np.float32) @ self._indices
         places[warp.axis] += warp.voxels.ravel()
         return places
 
@@ -128,7 +146,9 @@ class DistortionFit:
             pairs.append((image, predicted))
         return pairs
 
-    def _terms(self, warp: Warp, counted: np.ndarray, blur: float, arms: np.ndarray) -> list[Term]:
+    def _terms(
+        self, warp: Warp, counted: np.ndarray, blur: float, arms: np.ndarray, scaled: list[int]
+    ) -> list[Term]:
         def blurred(image: np.ndarray) -> np.ndarray:
             return ndimage.gaussian_filter(image, blur / self._aspect, mode="nearest", truncate=2.5)
 
@@ -138,6 +158,7 @@ class DistortionFit:
         for (image, predicted), weights in zip(self._compared(warp, counted), self._weights, strict=True):
             root, smooth = counted * np.sqrt(weights), blurred(predicted)
             columns = self._frame.columns(smooth, places, arms) * root.ravel()
+            columns = np.vstack([columns, columns[scaled] * arms[scaled]])
             rise = columns[warp.axis].reshape(root.shape) * np.float32(self._aspect[warp.axis])
             residual = blurred((image - predicted) * counted) * root
             terms.append(Term(residual, rise / stretch, {warp.axis: smooth * root / stretch}, columns))
