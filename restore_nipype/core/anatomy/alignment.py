@@ -28,11 +28,13 @@ from restore_nipype.core.spatial.transform import Affine
 
 _MOST_VOLUMES = 16  # of a kind; their mean's noise is then far below the synthesis' error
 _ROOM = 4  # voxels around the distorted brain, where the undistorted one may lie
-_TRIAL = LEVELS[:1]  # enough to tell how large a displacement is
+_TRIAL = LEVELS[:1]  # enough to tell along which axis a displacement runs
 _RIGID = (Level(LEVELS[0].knots, 0.5, 4),)
 # A field whose error is as large as the true one does as much harm as good. It then measures 1.4 times its
-# error; the rest is room for the two axes' errors to differ.
-LEAST_RATIO = 2.0
+# error; the rest is room for chance.
+_LEAST_RATIO = 2.0
+_ERROR_PER_CONTROL = 1.5  # with warped, blurred and noisy images; the first fit has taken up some mismatch
+_STRIPPED = 2  # voxels of the brain's rim that may have been blanked with the skull
 LEAST_COVERAGE = 0.9  # of the brain, for a field; the worst distortion is at its bottom edge
 LEAST_OVERLAP = 0.3  # of the brain, for a pose
 LEAST_AGREEMENT = 0.5  # midway: in such small windows unrelated heads share about 0.3, and a real pair 0.7
@@ -64,7 +66,7 @@ class Alignment:
     """What an anatomical image says of a scan.
 
     Attributes:
-        coverage: The share of the brain that it shows.
+        coverage: The share of the brain that it shows, and has not blanked.
         rigid: The best pose without a displacement; None with under `LEAST_OVERLAP`.
         warped: The same with one along ``axis``; None with under `LEAST_COVERAGE`.
         found_mm: The displacement's standard deviation in the brain.
@@ -99,13 +101,17 @@ class Alignment:
         """Whether the displacement is well above the method's error, be it from a field or from growth."""
         if not (self.rigid and self.warped and self.warped.agreement > self.rigid.agreement):
             return False
-        return self.found_mm > LEAST_RATIO * max(self.control_mm, _LEAST_ERROR * self.voxel_mm)
+        return self.found_mm > _LEAST_RATIO * self._error_mm
 
     @property
     def is_distorted(self) -> bool:
         """Whether the displacement has proved itself a field's."""
-        is_beyond_growth = self.found_mm > LEAST_RATIO * math.hypot(self.control_mm, self.growth_mm)
+        is_beyond_growth = self.found_mm > _LEAST_RATIO * math.hypot(self._error_mm, self.growth_mm)
         return self.is_same_head and self.is_displaced and is_beyond_growth
+
+    @property
+    def _error_mm(self) -> float:
+        return max(_ERROR_PER_CONTROL * self.control_mm, _LEAST_ERROR * self.voxel_mm)
 
 
 def mean_images(
@@ -144,7 +150,8 @@ def align(scan: Image, brain: np.ndarray, anatomy: Image, axes: tuple[int, ...])
     images = np.ascontiguousarray(np.moveaxis(scan.data[box], 3, 0), np.float32)
     images /= np.maximum(np.median(images[:, mask], axis=1), 1e-30)[:, None, None, None]
     start = find_brain(Image(np.moveaxis(images, 0, 3), grid), mask, anatomy).transform
-    coverage = float(covered(anatomy.grid, start, grid)[mask].mean())
+    has_signal = ndimage.binary_dilation(resample(anatomy, start, grid, "linear").data > 0, None, _STRIPPED)
+    coverage = float((covered(anatomy.grid, start, grid) & has_signal)[mask].mean())
     if coverage < LEAST_OVERLAP:
         return Alignment(coverage, axes[0])
 
@@ -174,8 +181,8 @@ def align(scan: Image, brain: np.ndarray, anatomy: Image, axes: tuple[int, ...])
     warp = fit.refined(trial, LEVELS[1:])
     inside = fit.brain(warp) & synthesis.seen
     across = DistortionFit(fit.corrected(warp), inside, synthesis, sizes / sizes[1:].mean())
-    control = across.refined(across.at_rest(3 - warp.axis), _TRIAL)
-    found_mm, control_mm = (float(each.voxels[inside].std() * sizes[each.axis]) for each in (trial, control))
+    control = across.refined(across.at_rest(3 - warp.axis), LEVELS)
+    found_mm, control_mm = (float(each.voxels[inside].std() * sizes[each.axis]) for each in (warp, control))
     size, voxel_mm = float(1 / warp.scales[warp.axis]), float(sizes[warp.axis])
     growth_mm = abs(size - 1) * float(np.nonzero(inside)[warp.axis].std()) * voxel_mm
     return Alignment(
