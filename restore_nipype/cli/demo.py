@@ -7,7 +7,7 @@ from restore_nipype.cli import run
 from restore_nipype.cli.common import execution_from, template_from
 from restore_nipype.cli.first_run import compiling_ahead
 from restore_nipype.core.simulation import DEMO, anatomical_image, reversed_b0, simulate
-from restore_nipype.interfaces.framework.preflight import corrects_susceptibility, uses_anatomy
+from restore_nipype.interfaces.framework.preflight import corrects_susceptibility, requires_anatomy
 from restore_nipype.io.results.provenance import Settings
 from restore_nipype.io.simulation import write_anatomical, write_simulation
 
@@ -29,7 +29,7 @@ def _simulate_and_run(options: Namespace, settings: Settings, n_threads: int) ->
     if corrects_susceptibility(settings):
         fieldmaps.append(write_simulation(dwi.with_name("demo_epi.nii.gz"), reversed_b0(DEMO)).dwi)
     anat = None
-    if uses_anatomy(settings):
+    if requires_anatomy(settings):
         anat = write_anatomical(dwi.with_name("demo_T2w.nii.gz"), anatomical_image(DEMO))
     if not options.quiet:
         print(f"Simulated a scan of a moving head, with distortion: {dwi}")

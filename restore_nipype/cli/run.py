@@ -4,7 +4,12 @@ from argparse import Namespace
 
 from restore_nipype.cli.common import execution_from, process_one, template_from
 from restore_nipype.cli.display import Display
-from restore_nipype.interfaces.framework.preflight import check_scan, corrects_susceptibility
+from restore_nipype.interfaces.framework.preflight import (
+    WITH_NAMED_ANATOMY,
+    check_scan,
+    corrects_susceptibility,
+    requires_anatomy,
+)
 from restore_nipype.io.reading.manifest import default_prefix
 from restore_nipype.io.reading.scan_files import find_field_files, find_runs, scan_files
 from restore_nipype.io.results.result_set import ResultSet, check_prefix
@@ -26,8 +31,8 @@ def main(options: Namespace) -> int:
     files = scan_files(runs, options.mask, sigma_map(template.settings), fieldmaps, anatomical=options.anat)
     check_scan(files, template.settings)
     if options.anat:
-        template = template.changed({"anatomical.enabled": True})
-    elif template.settings["anatomical"]["enabled"]:
-        display.warn("anatomical.enabled is set, but no image was given with --anat, so none is used.")
+        template = template.changed(WITH_NAMED_ANATOMY)
+    elif requires_anatomy(template.settings):
+        display.warn("anatomical.required is set, but no image was given with --anat, so none is used.")
     scan = ScanJob(files, ResultSet(options.output_dir, prefix))
     return 1 if process_one(scan, template, options).error else 0

@@ -9,7 +9,7 @@ class InputError(ValueError):
 
 
 # What a warning is about. Only the first two say something of this scan, and so count in its verdict.
-WarningKind = Literal["input", "data", "protocol", "system"]
+WarningKind = Literal["input", "data", "protocol", "system", "anatomical"]
 KINDS_IN_VERDICT = ("input", "data")
 
 
@@ -19,6 +19,7 @@ class DataWarning(UserWarning):
     Attributes:
         kind: ``input``: a file had to be interpreted or repaired. ``data``: the images have a fault.
             ``protocol``: true of every scan acquired in this way. ``system``: about the computer.
+            ``anatomical``: about an anatomical image that the scan can do without.
     """
 
     kind: WarningKind = "data"

@@ -17,7 +17,7 @@ from restore_nipype.interfaces.framework.base import series_warnings
 from restore_nipype.interfaces.framework.find_inputs import AbsolutePath
 from restore_nipype.interfaces.framework.inputs import InputFile, StageInputs, only_item, trait_for
 from restore_nipype.interfaces.framework.methods import methods_text
-from restore_nipype.interfaces.framework.preflight import uses_anatomy
+from restore_nipype.interfaces.framework.preflight import requires_anatomy
 from restore_nipype.io.compression import compress
 from restore_nipype.io.digests import sha256
 from restore_nipype.io.reading.gradient_tables import write_gradients
@@ -210,8 +210,8 @@ class Publish(SimpleInterface):
 def _as_run(pipeline: dict[str, Any], records: list[StageRecord]) -> Settings:
     """Return the settings that the stages really had: a user may have set a node's inputs directly."""
     settings: Settings = deepcopy(pipeline["settings"])
-    if not uses_anatomy(settings):
-        settings["anatomical"]["enabled"] = any("anatomical_file" in record.read for record in records)
+    if not requires_anatomy(settings) and any(record.settings.get("is_required") for record in records):
+        settings["anatomical"] |= {"enabled": True, "required": True}
     for record in records:
         for section in pipeline["sections"].get(record.stage, []):
             keys = settings[section].keys() & record.settings.keys()

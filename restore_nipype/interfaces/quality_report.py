@@ -25,6 +25,7 @@ from restore_nipype.io.results.facts import (
     ResamplingFacts,
     SliceAxisFacts,
     all_facts,
+    field_source,
     find_facts,
 )
 from restore_nipype.io.results.lineage import unrecorded_steps
@@ -116,7 +117,10 @@ class QualityReport(Stage):
             warn(text, "input")
         inputs = replace(inputs, own_warnings=self._warnings())
         assessment = assess(inputs, self.inputs.num_threads)
-        quality = Quality(*judge(assessment.metrics, assessment.causes, inputs.metrics), assessment.metrics)
+        source = self._field_source(inputs) if assessment.metrics["distortion_corrected"] else "none"
+        quality = Quality(
+            *judge(assessment.metrics, assessment.causes, inputs.metrics), assessment.metrics, source
+        )
         for reason in (each for each in quality.reasons if each["figure"] in assessment.causes):
             warn(reason["text"])
         for remark in assessment.remarks:
@@ -140,7 +144,13 @@ class QualityReport(Stage):
             methods_text(inputs.records, bool(unrecorded)),
         )
         write_qc(self._new_output(folder, "qc", ".json"), quality)
-        return {"verdict": quality.verdict}
+        return {"verdict": quality.verdict, "distortion_corrected_by": source}
+
+    def _field_source(self, inputs: ReportInputs) -> str:
+        """A series that is fitted again was undistorted by the run that stored it, if at all."""
+        path = self._optional("in_earlier_qc")
+        earlier = read_qc(path).distortion_corrected_by if path else "none"
+        return field_source(inputs.records) if earlier == "none" else earlier
 
     def _other_reasons(self, inputs: ReportInputs) -> list[dict[str, str]]:
         """Return what the metrics cannot show: that they lack inputs, and what an earlier run found."""

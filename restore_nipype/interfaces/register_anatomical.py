@@ -1,5 +1,6 @@
 """The stage that lays a scan on its anatomical image, and undistorts it by that if nothing else has."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,13 +9,20 @@ from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.acquisition.geometry import field_with_slopes
 from restore_nipype.core.acquisition.model import AcquisitionModel
-from restore_nipype.core.anatomy.alignment import LEAST_COVERAGE, Alignment, Placement, align, mean_images
-from restore_nipype.core.errors import InputError, warn
+from restore_nipype.core.anatomy.alignment import (
+    FEWEST_SLICES,
+    LEAST_COVERAGE,
+    Alignment,
+    Placement,
+    align,
+    mean_images,
+)
+from restore_nipype.core.errors import DataWarning, InputError, WarningKind, warn
 from restore_nipype.core.motion.eddy_currents import terms_in_use
 from restore_nipype.core.motion.intensity import NONE
 from restore_nipype.core.motion.stages import refine_volumes
 from restore_nipype.core.prediction.observations import ModelledSeries
-from restore_nipype.core.spatial.grid import Image
+from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.interfaces.framework.base import Facts, InputFile, StageOutputs
 from restore_nipype.interfaces.framework.motion import MotionData, MotionInputs, MotionStage
 from restore_nipype.io.reading.anatomical import anatomical_grid, named_contrast, read_anatomical
@@ -38,6 +46,11 @@ class _Inputs(MotionInputs):
         desc="auto: without in_fieldmap, estimate the field from the image; none: only register",
     )
     is_optional = traits.Bool(False, usedefault=True, desc="without an image, pass the inputs on")
+    is_required = traits.Bool(
+        True,
+        usedefault=True,
+        desc="if not, an image that cannot be read or used leaves the scan and its verdict as they would be",
+    )
 
 
 class _Outputs(StageOutputs):
@@ -57,9 +70,9 @@ class _Outputs(StageOutputs):
 class RegisterAnatomical(MotionStage):
     """Register a scan to a T2w or T1w image and, if it has no field yet, estimate one from that image.
 
-    The field is left out unless it proves itself, and the transform if the image seems to be of another head.
-    With ``in_fieldmap``, the image is a check of that field. Give it the transforms of MotionEddyCorrection,
-    and pass its own on to SliceRegistration, which fits the poses again with the field.
+    The field is left out unless it proves itself, and the transform if the image seems to be of another head
+    or another visit. With ``in_fieldmap``, the image is a check of that field. Give it the transforms of
+    MotionEddyCorrection, and pass its own on to SliceRegistration, which fits the poses again with the field.
 
     Example::
 
@@ -73,7 +86,7 @@ class RegisterAnatomical(MotionStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 2
+    _algorithm_version = 3
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
@@ -97,9 +110,18 @@ class RegisterAnatomical(MotionStage):
             if self.inputs.is_optional:
                 return None
             raise InputError("RegisterAnatomical has no image. Give a T2w or T1w as in_anatomical.")
-        anatomy, work, n_threads = read_anatomical(path), self._read_motion_data(), self.inputs.num_threads
+        work, n_threads = self._read_motion_data(), self.inputs.num_threads
         scan, acquisition = work.scan, work.acquisition
         mask, run = self._mask(work, acquisition), acquisition.run_of(scan.reference)
+        is_wanted = self.inputs.field_method == "auto" and not work.field
+        try:
+            anatomy, header = self._read_anatomical(path, mask)
+        except InputError as error:
+            if self.inputs.is_required:
+                raise
+            warn(f"{error} It was not used.", self._kind)
+            note = f"{Path(path).name} could not be used: see the warnings."
+            return {"applied": False, "method": "anatomical", "notes": [note]} if is_wanted else {}
         # Until they are corrected, the images of two encodings do not belong in one mean.
         volumes = next(each for each in acquisition.encodings() if scan.reference in each)
         images = mean_images(scan, acquisition, np.arange(len(scan)) if work.field else volumes, n_threads)
@@ -112,14 +134,13 @@ class RegisterAnatomical(MotionStage):
         axes = (1, 2) if work.protocol.phase_source == "inferred" and not work.field else (run.phase_axis,)
         found = align(Image(np.moveaxis(images, 0, 3), scan.grid), mask, anatomy, axes)
 
-        is_wanted = self.inputs.field_method == "auto" and not work.field
         obstacle = _obstacle(found, acquisition, Path(path).name, len(axes) > 1)
         is_applied = is_wanted and not obstacle
         placement = found.warped if is_applied else found.rigid
         if obstacle and not found.is_same_head:
-            warn(f"{obstacle} It was not used.", "input")
-        elif is_wanted and obstacle and (found.is_distorted or not found.warped):
-            warn(f"{obstacle} Susceptibility was not corrected.", "input")
+            warn(f"{obstacle} It was not used.", self._kind)
+        elif is_wanted and obstacle and (found.is_displaced or not found.warped):
+            warn(f"{obstacle} Susceptibility was not corrected.", self._kind)
         facts: Facts = {
             "contrast": named_contrast(path) or _contrast(placement, images),
             "registered": found.is_same_head,
@@ -127,8 +148,9 @@ class RegisterAnatomical(MotionStage):
             "distortion_axis": AXES[scan.layout.axes[found.axis]],
             "notes": [obstacle] if obstacle and (is_wanted or not found.is_same_head) else [],
         }
-        if found.warped and found.is_same_head:
+        if found.warped and found.shares_detail:
             facts |= {
+                "anatomical_size": round(found.size, 4),
                 "distortion_found_mm": round(found.found_mm, 3),
                 "control_mm": round(found.control_mm, 3),
             }
@@ -146,13 +168,30 @@ class RegisterAnatomical(MotionStage):
         write_anatomical_transform(
             self._new_output(folder, "anatomical_transform", ".txt"),
             frame.inverse.then(placement.to_anatomy.inverse).then(to_world),
-            anatomical_grid(path),
+            header,
             work.series.grid,
         )
         to_stored = scan.layout.signs[found.axis] / work.to_acquired.ratios[scan.layout.axes[found.axis]]
         check = np.array([placement.anatomy, voxels * to_stored], np.float32)
         self._write_working(folder, "anatomical_check", check, work)
         return facts
+
+    @property
+    def _kind(self) -> WarningKind:
+        return "input" if self.inputs.is_required else "anatomical"
+
+    def _read_anatomical(self, path: str, mask: np.ndarray) -> tuple[Image, Grid]:
+        """Return the image, and its grid as stored."""
+        if min(np.ptp(places) + 1 for places in np.nonzero(mask)) < FEWEST_SLICES:
+            raise InputError(
+                f"{path}: the scan has under {FEWEST_SLICES} slices of brain, too few to find it in this "
+                "image. Leave the image out."
+            )
+        with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+            found = read_anatomical(path), anatomical_grid(path)
+        for each in caught:
+            warn(str(each.message), self._kind)
+        return found
 
     def _write_field(
         self, folder: Path, work: MotionData, acquisition: AcquisitionModel, found: Alignment, name: str
@@ -201,10 +240,17 @@ class RegisterAnatomical(MotionStage):
 
 def _obstacle(found: Alignment, acquisition: AcquisitionModel, name: str, lacks_axis: bool) -> str:
     """Say why the image gives no field, or nothing if it does."""
-    if found.rigid and not found.is_same_head:
+    if found.rigid and not found.shares_detail:
         return (
             f"{name}: its detail does not match the scan's (they agree by {found.rigid.agreement:.2f}), so "
-            "it is of another head, is blurred by motion, or lies over 45 degrees away. Give another."
+            "it is of another head or visit, has no useful contrast, is blurred by motion, or lies over 45 "
+            "degrees away. Give another."
+        )
+    if found.warped and (not found.is_same_head or found.is_displaced != found.is_distorted):
+        return (
+            f"{name}: its brain is {abs(found.size - 1):.1%} {'larger' if found.size > 1 else 'smaller'} "
+            "across than the scan's, and growth cannot be told from distortion. It is of another visit, is "
+            "blurred, or has a wrong voxel size. Give a sharp image of the same session."
         )
     if not found.warped:
         return (
@@ -227,7 +273,7 @@ def _obstacle(found: Alignment, acquisition: AcquisitionModel, name: str, lacks_
 
 def _sizes(found: Alignment) -> str:
     return (
-        f"A coarse fit finds {found.found_mm:.2f} mm of displacement along the phase axis, and "
+        f"The fit finds {found.found_mm:.2f} mm of displacement along the phase axis, and "
         f"{found.control_mm:.2f} mm across it, where there is none."
     )
 

@@ -13,9 +13,12 @@ _EARLIER = "From the run that corrected this series: "
 
 @dataclass(frozen=True)
 class Quality:
+    """``distortion_corrected_by`` is a `field_source`, ``none``, or ``unknown`` in older releases' files."""
+
     verdict: str
     reasons: list[dict[str, str]]
     figures: dict[str, float | int | None]
+    distortion_corrected_by: str = "unknown"
 
     def __post_init__(self) -> None:
         if self.verdict not in LEVELS or not all(isfinite(value or 0) for value in self.figures.values()):
@@ -33,7 +36,7 @@ class Quality:
         levels = {reason["figure"]: LEVELS.index(reason["level"]) for reason in self.reasons}
         added = [each for each in more if LEVELS.index(each["level"]) > levels.get(each["figure"], 0)]
         reasons = sorted([*self.reasons, *added], key=lambda reason: -LEVELS.index(reason["level"]))
-        return Quality(reasons[0]["level"] if added else self.verdict, reasons, self.figures)
+        return replace(self, verdict=reasons[0]["level"] if added else self.verdict, reasons=reasons)
 
 
 def earlier_reasons(earlier: Quality) -> list[dict[str, str]]:
@@ -54,4 +57,5 @@ def read_qc(path: str | Path) -> Quality:
     metrics = {name: stored.figures.get(name) for name in METRICS}
     if "distortion_corrected" not in stored.figures:  # as the first releases wrote it
         metrics["distortion_corrected"] = int(metrics["field_displacement"] is not None)
-    return replace(stored, figures=metrics)
+    source = stored.distortion_corrected_by if metrics["distortion_corrected"] else "none"
+    return replace(stored, figures=metrics, distortion_corrected_by=source)

@@ -7,7 +7,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from restore_nipype.core.errors import InputError
-from restore_nipype.interfaces.framework.preflight import corrects_susceptibility, uses_anatomy
+from restore_nipype.interfaces.framework.preflight import (
+    corrects_susceptibility,
+    requires_anatomy,
+    uses_anatomy,
+)
 from restore_nipype.io.files import FETCH, image_stem
 from restore_nipype.io.reading.anatomical import choose_anatomical
 from restore_nipype.io.reading.bids import BidsScan, find_bids_scans
@@ -86,6 +90,8 @@ class ParticipantPlan:
                 listener.say(f"{name}: passed over: {remark}.")
         elif fields.passed_over:
             listener.warn(f"{name}: susceptibility is not corrected: {'; '.join(fields.passed_over)}.")
+        elif facts and facts.method == "anatomical":
+            listener.say(f"{name}: susceptibility is not corrected: {' '.join(facts.notes)}")
         else:
             cause = (
                 "its field could not be used"
@@ -132,7 +138,7 @@ def plan_participants(
                 sigma_map(settings),
                 *((fields.files, fields.origin) if fields else ((), "")),
             )
-            files = replace(files, anatomical=_anatomical(group, fields, settings, query, listener))
+            files = replace(files, anatomical=_anatomical(group, settings, query, listener))
             results = ResultSet(dataset.root / first.folder, group.prefix)
             plan.jobs.append(
                 ScanJob(files, results, judged.exclude_volumes, follows_review=bool(review.path))
@@ -237,20 +243,13 @@ def _as_processed(scans: Sequence[BidsScan], dataset: Derivatives) -> list[RunGr
     return groups
 
 
-def _anatomical(
-    group: RunGroup, fields: FieldLinks | None, settings: Settings, query: BidsQuery, listener: Listener
-) -> Path | None:
-    """Return the image to use, and say which. If the settings use none, say when one would have helped."""
-    if uses_anatomy(settings):
-        image, note = choose_anatomical(
-            group.runs[0].dwi, Path(query.filter_file) if query.filter_file else None
-        )
-        (listener.say if image else listener.warn)(f"{group.prefix}: {note}.")
-        return image
-    if (
-        fields
-        and not (fields.files or group.runs[1:])
-        and (image := choose_anatomical(group.runs[0].dwi).image)
-    ):
-        listener.say(f"{group.prefix}: {image.name} could undistort this scan: set anatomical.enabled=true.")
-    return None
+def _anatomical(group: RunGroup, settings: Settings, query: BidsQuery, listener: Listener) -> Path | None:
+    """Return the image to use, and say which."""
+    if not uses_anatomy(settings):
+        return None
+    choice = choose_anatomical(group.runs[0].dwi, Path(query.filter_file) if query.filter_file else None)
+    for fault in choice.faults:
+        listener.warn(f"{group.prefix}: passed over: {fault}")
+    if choice.image or requires_anatomy(settings):
+        (listener.say if choice.image else listener.warn)(f"{group.prefix}: {choice.note}.")
+    return choice.image

@@ -9,6 +9,7 @@ from nipype import IdentityInterface, Node
 from restore_nipype.interfaces.framework.find_inputs import FindInputs
 from restore_nipype.interfaces.framework.memory import Memory
 from restore_nipype.interfaces.framework.own_stages import OwnStage
+from restore_nipype.interfaces.framework.preflight import WITH_NAMED_ANATOMY
 from restore_nipype.interfaces.publish import Publish
 from restore_nipype.io.reading.scan_files import ScanFiles
 from restore_nipype.io.results.products import products_for
@@ -110,10 +111,10 @@ def build_dti_wf(
     wiring.offer(find, GIVEN)
 
     # The input node may yet be given an anatomical image. Without one, its stage only passes files on.
-    possible = template if files else template.changed({"anatomical.enabled": True})
+    possible = template if files else template.changed(WITH_NAMED_ANATOMY)
     entries = entries_for(possible.settings, files, template.own_stages)
     for entry in entries:
-        interface = entry.make(stage_options(entry, template.settings, template=template.name))
+        interface = entry.make(stage_options(entry, possible.settings, template=template.name))
         n_procs = num_threads if entry.is_threaded else 1
         node = ContentNode(interface, entry.node, n_procs=n_procs, memory=entry.memory, label=entry.label)
         wiring.feed(node, entry.reads, entry.takes)

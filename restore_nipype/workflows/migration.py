@@ -11,6 +11,7 @@ _SECTIONS_OF_FORMAT_2 = _SECTIONS_OF_FORMAT_1 | {"runs", "intensity", "susceptib
 AS_IN_FORMAT_2: dict[str, Any] = {
     "acquisition.matrix": "stored",
     "anatomical.enabled": False,
+    "anatomical.required": True,
     "resample.grid": "acquired",
     "resample.voxel_size": 0.0,
     "verdict.check": [],

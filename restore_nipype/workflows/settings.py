@@ -30,6 +30,7 @@ _SET_ELSEWHERE = (
     "keep_parts",
     "field_method",
     "is_optional",
+    "is_required",
 )
 _WHERE_LISTED = "`restore-nipype templates default` lists them all."
 _IMAGE_ENDINGS = (".nii", ".nii.gz")
@@ -43,9 +44,14 @@ class _RunSettings(StageInputs):
 
 class _AnatomicalSettings(StageInputs):
     enabled = traits.Bool(
-        False,
+        True,
         usedefault=True,
         desc="for the bids command: use the session's T2w, else its T1w; naming an image implies it",
+    )
+    required = traits.Bool(
+        False,
+        usedefault=True,
+        desc="an image that cannot be read or used counts against its scan; naming an image implies it",
     )
 
 

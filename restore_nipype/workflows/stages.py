@@ -16,6 +16,7 @@ from restore_nipype.interfaces.framework.own_stages import OwnStage
 from restore_nipype.interfaces.framework.preflight import (
     corrects_susceptibility,
     has_second_grid,
+    requires_anatomy,
     resamples,
     uses_anatomy,
 )
@@ -101,7 +102,11 @@ def _may_have_field(files: ScanFiles) -> bool:
 def _anatomical_options(settings: Settings) -> dict[str, Any]:
     method = settings["susceptibility"]["method"]
     is_tried = resamples(settings) and method in ("auto", "anatomical")
-    return {"field_method": "auto" if is_tried else "none", "is_optional": True}
+    return {
+        "field_method": "auto" if is_tried else "none",
+        "is_optional": True,
+        "is_required": requires_anatomy(settings),
+    }
 
 
 _FIT = Section("fit", "The tensor fit")

@@ -88,6 +88,7 @@ def test_a_bare_sidecar_gives_a_displacement_and_no_hertz(session):
     methods = json.loads(session.path("provenance.json").read_text())["methods"]
     assert "T2-weighted" in methods
     assert "not corrected" not in methods
+    assert json.loads(session.path("qc.json").read_text())["distortion_corrected_by"] == "anatomical"
 
 
 def test_itk_with_the_transform_puts_a_map_where_we_put_it(session):
@@ -305,6 +306,7 @@ def test_the_best_of_a_sessions_images_is_taken(copy_scan, tmp_path):
     anat.mkdir()
     best_last = {
         "acq-slab_T2w": (3, 3, 1),
+        "ce-gad_T1w": (7, 7, 7),
         "T1w": (8, 8, 8),
         "acq-thick_T2w": (9, 9, 20),
         "run-9_T2w": (9, 9, 9),
@@ -318,6 +320,7 @@ def test_the_best_of_a_sessions_images_is_taken(copy_scan, tmp_path):
         choice = choose_anatomical(dwi)
         assert choice.image.name == f"sub-01_{name}.nii"
         assert choice.image.name in choice.note
+        assert ["acq-broken" in fault for fault in choice.faults] == [True]
     (tmp_path / "filter.json").write_text('{"t2w": {"acquisition": "thick"}}')
     assert "thick" in choose_anatomical(dwi, tmp_path / "filter.json").image.name
 

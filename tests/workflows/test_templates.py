@@ -23,24 +23,15 @@ def load(tmp_path):
     return load_text
 
 
+ALL = "EstimateFieldmap MotionEddyCorrection RegisterAnatomical SliceRegistration ReplaceOutliers ResampleDWI"
+
+
 @pytest.mark.parametrize(
     ("name", "correction", "method"),
     [
-        (
-            "default",
-            "EstimateFieldmap MotionEddyCorrection SliceRegistration ReplaceOutliers ResampleDWI",
-            "restore",
-        ),
-        (
-            "preterm",
-            "EstimateFieldmap MotionEddyCorrection SliceRegistration ReplaceOutliers ResampleDWI",
-            "restore",
-        ),
-        (
-            "high-b",
-            "EstimateFieldmap MotionEddyCorrection SliceRegistration ReplaceOutliers ResampleDWI",
-            "nlls",
-        ),
+        ("default", ALL, "restore"),
+        ("preterm", ALL, "restore"),
+        ("high-b", ALL, "nlls"),
         ("fit-only", "", "restore"),
         ("morris-0", "", "nlls"),
         ("morris-1", "SliceRegistration MotionEddyCorrection ResampleDWI", "restore"),

@@ -35,6 +35,7 @@ _RIGID = (Level(LEVELS[0].knots, 0.5, 4),)
 _LEAST_RATIO = 2.0
 _ERROR_PER_CONTROL = 1.5  # with warped, blurred and noisy images; the first fit has taken up some mismatch
 _STRIPPED = 2  # voxels of the brain's rim that may have been blanked with the skull
+FEWEST_SLICES = 3  # of brain along each axis: agreement is measured in windows of that size
 LEAST_COVERAGE = 0.9  # of the brain, for a field; the worst distortion is at its bottom edge
 LEAST_OVERLAP = 0.3  # of the brain, for a pose
 LEAST_AGREEMENT = 0.5  # midway: in such small windows unrelated heads share about 0.3, and a real pair 0.7

@@ -9,9 +9,9 @@ of the residuals. The field's sources are the air and bone around the brain, so 
 the prior is stiff there, and slack outside. They are few and strong, as at the sinuses and ears, so it also
 gives way where d already bends. Slopes are taken from S, as those of I share its noise.
 
-A brain that has grown by 1% would pass for a field of 0.3 mm. So A also has a scale along each of the two axes
-that no field changes. The third gets what they share: growth shows on both, and a scanner's own error of
-geometry mostly on one.
+A brain that has grown by 1% would pass for a field of 0.3 mm. So A also has a scale along each of the two
+axes that no field changes. The third gets what they share: growth shows on both, and a scanner's own error
+of geometry mostly on one.
 """
 
 from typing import NamedTuple

@@ -59,6 +59,8 @@ def _starts(scan: Image, mask: Image, anatomy: Image, voxel_mm: float) -> list[A
     grid.affine[:3, 3] += centre
     same, anatomy = Affine.between(grid, grid), anatomy._replace(data=_detail(anatomy.data))
     under = resample(shrunk(mask, voxel_mm), same, grid, "linear").data > 0.5
+    if np.count_nonzero(under) < _ACROSS:  # a slab that is thinner than these voxels
+        return []
     smaller = [shrunk(Image(each, scan.grid), voxel_mm) for each in np.moveaxis(scan.data, 3, 0)]
     details = [
         resample(each._replace(data=_detail(each.data)), same, grid, "linear").data for each in smaller

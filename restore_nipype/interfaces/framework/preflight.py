@@ -24,6 +24,8 @@ from restore_nipype.io.reading.series import check_inputs
 from restore_nipype.io.results.other_grid import other_grid
 from restore_nipype.io.results.provenance import Settings
 
+WITH_NAMED_ANATOMY = {"anatomical.enabled": True, "anatomical.required": True}
+
 
 def check_scan(files: ScanFiles, settings: Settings) -> None:
     """Take milliseconds: the series' voxels are not read."""
@@ -78,6 +80,11 @@ def corrects_susceptibility(settings: Settings) -> bool:
 def uses_anatomy(settings: Settings) -> bool:
     """Tell whether the settings ask for an anatomical image, where there is one."""
     return bool(settings["anatomical"]["enabled"] or _needs_of_anatomy(settings))
+
+
+def requires_anatomy(settings: Settings) -> bool:
+    """Tell whether the user counts on that image, and does not merely take one that lies in the session."""
+    return uses_anatomy(settings) and bool(settings["anatomical"]["required"] or _needs_of_anatomy(settings))
 
 
 def has_second_grid(settings: Settings) -> bool:

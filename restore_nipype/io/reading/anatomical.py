@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -52,17 +51,18 @@ def named_contrast(path: str | Path) -> str | None:
 
 
 class Choice(NamedTuple):
-    """A session's best anatomical image, if it has one, and a sentence on it."""
+    """A session's best anatomical image, if it has one, a sentence on it, and why others cannot be read."""
 
     image: Path | None
     note: str
+    faults: list[str]
 
 
 def choose_anatomical(dwi: Path, bids_filter: Path | None = None) -> Choice:
     """Choose from the anat folder beside a series' own, by the headers.
 
-    An image that can be read beats one that cannot, and a whole one a slab. Then a T2w beats a T1w, and
-    smaller voxels larger. Of equals the last is taken, as a scan is repeated when it went wrong.
+    A whole head beats a slab. Then a T2w beats a T1w, a plain image one with a contrast agent, and smaller
+    voxels larger. Of equals the last is taken, as a scan is repeated when it went wrong.
     """
     queries = {contrast: anatomical_query(bids_filter, contrast) for contrast in CONTRASTS}
     images = [
@@ -72,22 +72,27 @@ def choose_anatomical(dwi: Path, bids_filter: Path | None = None) -> Choice:
         for path in (dwi.parent.parent / "anat").glob(f"sub-*_{contrast}{ending}")
         if query.matches(path) and entities_of(image_stem(path)).get("part", "mag") == "mag"
     ]
-    if not images:
-        return Choice(None, "its session has no T2w or T1w image")
-    best = max(images, key=lambda path: _merits(path, dwi))
-    return Choice(best, f"the anatomical image is {best.name}{_among(images)}")
+    grids, faults = {}, []
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the stages will give them
+        for path in sorted(images):
+            try:
+                grids[path] = anatomical_grid(path)
+            except InputError as error:
+                faults.append(str(error))
+        if not grids:
+            return Choice(None, f"its session has no {'usable ' * bool(faults)}T2w or T1w image", faults)
+        with open_image(dwi) as series:
+            extent = min(series.grid.shape * series.grid.voxel_sizes)
+    best = max(grids, key=lambda path: _merits(path, grids[path], extent))
+    among = f", the best of {len(grids)} by extent, contrast and voxel size" * (len(grids) > 1)
+    return Choice(best, f"the anatomical image is {best.name}{among}", faults)
 
 
-def _among(images: Sequence[Path]) -> str:
-    return f", the best of {len(images)} by extent, contrast and voxel size" if images[1:] else ""
-
-
-def _merits(path: Path, dwi: Path) -> tuple[bool, bool, bool, float, list[str]]:
-    name = [part.zfill(9) for part in re.split(r"(\d+)", path.name)]
-    try:
-        with warnings.catch_warnings(action="ignore", category=DataWarning), open_image(dwi) as series:
-            grid, needed = anatomical_grid(path), min(series.grid.shape * series.grid.voxel_sizes)
-    except InputError:
-        return False, False, False, 0.0, name
-    is_whole = bool(min(grid.shape * grid.voxel_sizes) >= 2 / 3 * needed)  # the series has a margin of air
-    return True, is_whole, named_contrast(path) == CONTRASTS[0], -round(grid.voxel_sizes.prod(), 3), name
+def _merits(path: Path, grid: Grid, series_mm: float) -> tuple[bool, bool, bool, float, list[str]]:
+    return (
+        bool(min(grid.shape * grid.voxel_sizes) >= 2 / 3 * series_mm),  # the series has a margin of air
+        named_contrast(path) == CONTRASTS[0],
+        "ce" not in entities_of(image_stem(path)),
+        -round(grid.voxel_sizes.prod(), 3),
+        [part.zfill(9) for part in re.split(r"(\d+)", path.name)],
+    )

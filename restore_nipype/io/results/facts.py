@@ -42,8 +42,9 @@ class AnatomicalFacts:
     registered: bool
     anatomical_agreement: float
     distortion_axis: str  # i, j or k
-    distortion_found_mm: float | None = None  # by a coarse fit along that axis, after any measured field
+    distortion_found_mm: float | None = None  # along that axis, after any measured field
     control_mm: float | None = None  # the same across it, where there is none: the method's own error
+    anatomical_size: float | None = None  # the brain's length in the image, over that in the scan
     in_hertz: bool = True  # false for a field of unknown sign or scale
     notes: list[str] = field(default_factory=list)
 
@@ -161,3 +162,8 @@ def is_distortion_corrected(records: Sequence[StageRecord]) -> bool:
     if stored := find_facts(StoredFacts, records):
         return stored.was_undistorted
     return bool((found := find_facts(FieldFacts, records)) and found.applied)
+
+
+def field_source(records: Sequence[StageRecord]) -> str:
+    """Return how a scan's field was found: pepolar, fieldmap or anatomical; ``given`` if no stage did."""
+    return found.method if (found := find_facts(FieldFacts, records)) and found.applied else "given"

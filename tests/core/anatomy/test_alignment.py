@@ -34,6 +34,11 @@ def distorted():
     return scanned(DISTORTED)
 
 
+@pytest.fixture(scope="module")
+def undistorted():
+    return scanned(replace(DISTORTED, readout_time=0.0))
+
+
 @pytest.mark.parametrize(("contrast", "turn"), [("T2w", (30, -20, 27)), ("T1w", (0, 0, -45))])
 def test_the_pose_the_axis_and_the_field_are_found_after_a_turn_of_45_degrees(distorted, contrast, turn):
     pose = np.eye(4)
@@ -47,8 +52,8 @@ def test_the_pose_the_axis_and_the_field_are_found_after_a_turn_of_45_degrees(di
     assert np.linalg.norm(landed - POINTS[brain], axis=1).mean() < MM / 5
 
 
-def test_an_undistorted_scan_gets_a_pose_and_no_field():
-    scan, brain = scanned(replace(DISTORTED, readout_time=0.0))
+def test_an_undistorted_scan_gets_a_pose_and_no_field(undistorted):
+    scan, brain = undistorted
     found = align(scan, brain, anatomy("T1w"), (1,))
     assert found.is_same_head
     assert not found.is_distorted
@@ -61,6 +66,42 @@ def test_another_head_gives_no_field(distorted):
     warp = ndimage.gaussian_filter(rng.normal(size=places.shape), (0, 5, 5, 5))
     other = ndimage.map_coordinates(data[::-1], places + 2 * warp / warp.std(), order=1)
     assert not align(*distorted, Image(other, grid), (1,)).is_distorted
+
+
+def grown(image, size):
+    return image._replace(grid=replace(image.grid, affine=np.diag([size, size, size, 1]) @ image.grid.affine))
+
+
+@pytest.mark.parametrize("size", [0.95, 1.06])
+def test_the_image_of_another_visit_has_its_size_measured_and_is_not_used(distorted, size):
+    found = align(*distorted, grown(anatomy(), size), (1,))
+    assert found.size == pytest.approx(size, abs=0.01)  # a seventh of a voxel at the brain's surface
+    assert (found.shares_detail, found.is_same_head, found.is_distorted) == (True, False, False)
+
+
+def test_slight_growth_does_not_enter_the_field(distorted):
+    same, larger = (align(*distorted, grown(anatomy(), size), (1,)) for size in (1, 1.015))
+    feigned = 0.015 * np.nonzero(distorted[1])[1].std()
+    assert (larger.warped.voxels - same.warped.voxels)[distorted[1]].std() < feigned / 2
+    turn = larger.warped.to_anatomy.matrix[:3, :3]
+    assert turn @ turn.T == pytest.approx(np.eye(3), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda image: grown(image, 1.02),
+        lambda image: image._replace(
+            data=image.data * (np.indices(image.data.shape)[2] > 0.4 * image.data.shape[2])
+        ),
+        lambda image: image._replace(data=ndimage.gaussian_filter(image.data, 7 / image.grid.voxel_sizes)),
+        lambda image: image._replace(data=np.random.default_rng(0).random(image.data.shape, np.float32)),
+        lambda image: image._replace(data=np.float32(image.data == image.data.max())),
+    ],
+    ids=["grown", "half blanked", "blurred", "noise", "one voxel"],
+)
+def test_no_unsuitable_image_distorts_an_undistorted_scan(undistorted, spoil):
+    assert not align(*undistorted, spoil(anatomy()), (1,)).is_distorted
 
 
 def test_a_slab_gives_no_field(distorted):
