@@ -44,7 +44,9 @@ class _Inputs(SigmaInputs, ErrorScaleInputs):
         "is up to 200",
     )
     drop_derived = traits.Bool(
-        True, usedefault=True, desc="leave out ADC, FA and trace images that the table lists as measurements"
+        True,
+        usedefault=True,
+        desc="leave out ADC, FA and trace images listed as measurements, and b=0 volumes on another scale",
     )
     exclude_volumes = traits.List(traits.Range(low=0), desc="volumes to leave out, numbered from 0")
 
@@ -74,13 +76,13 @@ class ValidateDWI(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 3
+    _algorithm_version = 4
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
         excluded = set(record.settings.get("exclude_volumes", []))
         others = set(record.facts.get("left_out_volumes", [])) - excluded
-        causes = {"As derived images or empty": others, "On review": excluded}
+        causes = {"As derived, empty or on another scale": others, "On review": excluded}
         sentences = [
             f"{why}, {counted(len(each), 'volume')} left out." for why, each in causes.items() if each
         ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from restore_nipype.core.checks.living_head import FREE_WATER, HUMAN_LENGTHS
+from restore_nipype.core.checks.living_head import FREE_WATER, HUMAN_LENGTHS, TISSUE_LIMITS
 from restore_nipype.core.checks.table import OUT_OF_ORDER
 from restore_nipype.core.gradients import POOR_CONDITION
 from restore_nipype.report.metric import Metric
@@ -203,8 +203,8 @@ METRICS = {
         "Factor by which the whole brain diffuses faster or slower than the densest tissue at its size",
         "{:.2f}",
         bad="either",
-        check=1.3,  # real scans reach 1.11, and 1.41 or more with the b=0 signal doubled
-        check_below=0.75,
+        check=TISSUE_LIMITS[1],
+        check_below=TISSUE_LIMITS[0],
         concern="The whole brain diffuses {} times as fast as is usual at its size",
         slack=0.15,
     ),

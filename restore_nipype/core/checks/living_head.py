@@ -11,7 +11,7 @@ from restore_nipype.core.gradients import Gradients
 
 FREE_WATER = 3.0e-3  # mm²/s at 37 °C; cooling to 33 °C takes off a tenth
 _PAST_FLOW = 300.0  # s/mm²; below it, flow and perfusion add to the loss of signal
-_CLEAR_OF_FLOOR = 1200.0  # s/mm²; above it, a baby's tissue nears the noise floor
+CLEAR_OF_FLOOR = 1200.0  # s/mm²; above it, a baby's tissue nears the noise floor
 _FEWEST_VOLUMES = 6
 _FEWEST_SLICES = 8  # fewer may miss the ventricles and the cisterns
 _FLUID_SHARE, _FEWEST_VOXELS = 0.005, 20  # even a swollen brain has this much fluid in its cisterns
@@ -21,6 +21,7 @@ _ABOVE_FLOOR = 1.5  # times the noise floor
 HUMAN_LENGTHS = (55.0, 250.0)  # mm; a brain has about 65 at 22 weeks of gestation, and an adult's 180
 # A brain at 24 weeks, at term and grown: its length, and its densest tissue's diffusivity and kurtosis.
 _LENGTHS, _DIFFUSIVITIES, _KURTOSES = (70.0, 115.0, 170.0), (1.3e-3, 1.15e-3, 0.72e-3), (0.3, 0.5, 1.0)
+TISSUE_LIMITS = (0.75, 1.3)  # real scans give 1 to 1.11, and 1.41 or more with the b=0 signal doubled
 _DENSEST = 5  # percentile; even a brain that is mostly fluid has this much tissue
 
 
@@ -62,7 +63,7 @@ def tissue_diffusivity(
     and the fit cannot show it. So the densest tissue is held against that of a sound brain of this length:
     it is too fast if hardly any voxel is as slow, and too slow if most are slower, which no one lesion does.
     """
-    length, shell = brain_length(mask, sizes).value or 0, _measuring(gradients, mask, _CLEAR_OF_FLOOR)
+    length, shell = brain_length(mask, sizes).value or 0, _measuring(gradients, mask, CLEAR_OF_FLOOR)
     if shell is None or not HUMAN_LENGTHS[0] <= length <= HUMAN_LENGTHS[1]:
         return Finding()
     inside = inner(mask).T

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from restore_nipype.core.checks.b0_scale import find_rescaled
 from restore_nipype.core.checks.derived_images import find_derived
 from restore_nipype.core.checks.wraparound import is_wrapped, unwrap
 from restore_nipype.core.errors import DataWarning, InputError, warn
@@ -193,6 +194,7 @@ def read_series(
     series = _without_empty(series, highest[usable] > 0)
     if not is_checked:
         series = _without_derived(series, drop_derived)
+        series = _without_rescaled(series) if drop_derived else series
     if (unwanted := np.isin(series.source_volumes, exclude)).any():
         series = _keep(series, ~unwanted, f"excluded {name_volumes(series.source_volumes[unwanted])}")
     if not is_finite[series.source_volumes].all():
@@ -293,6 +295,25 @@ def _without_derived(series: Series, drop: bool) -> Series:
         return series
     kept = ~np.isin(np.arange(len(numbers)), list(derived))
     return _keep(series, kept, f"derived {name_volumes(numbers[~kept])}")
+
+
+def _without_rescaled(series: Series) -> Series:
+    rescaled, numbers = (
+        find_rescaled(series.data, series.gradients, series.grid.voxel_sizes),
+        series.source_volumes,
+    )
+    if (
+        not rescaled or series.sidecar().runs
+    ):  # each run has a gain of its own, and may be a lone reversed b=0
+        return series
+    for volume, factor in rescaled.items():
+        warn(
+            f"{series.path}: Left out {name_volumes([numbers[volume]])}: this b=0 image is on {factor:.2g} "
+            "times the scale of the other volumes, as when a slope is lost. Convert it again to keep it.",
+            "input",
+        )
+    kept = ~np.isin(np.arange(len(numbers)), list(rescaled))
+    return _keep(series, kept, "b=0 volumes on another scale")
 
 
 def _keep(series: Series, kept: np.ndarray, lost: str) -> Series:
