@@ -51,6 +51,19 @@ def test_a_sound_image_is_used_and_no_other_changes_a_map_or_the_verdict(cli, da
         assert np.array_equal(results(tmp_path, name)[0], md)
         assert results(tmp_path, name)[1] == quality
         assert any(f"sub-{name}" in line and words in line for line in finished.err.splitlines())
+    corrected = tmp_path / "sub-sound/dwi/sub-sound_desc-preproc_dwi.nii.gz"
+    refit = (
+        "-o",
+        tmp_path / "sub-refit/dwi",
+        "--prefix",
+        "sub-refit",
+        "--template",
+        "fit-only",
+        "--nprocs",
+        1,
+    )
+    assert cli("run", corrected, *refit).status == 0
+    assert results(tmp_path, "refit")[1]["distortion_corrected_by"] == "anatomical"
     again = cli(
         "rerun", tmp_path / "sub-cut/dwi/sub-cut_provenance.json", "-o", tmp_path / "again", "--nprocs", 1
     )

@@ -28,13 +28,19 @@ def atlas(study):
     return study / "atlas/T2w.nii.gz", study / "atlas/dseg.nii.gz"
 
 
+def cells(path):
+    return pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
+
+
 def test_its_results_review_and_common_space_still_hold(study):
     results = study / "results"
-    tables = {path: path.read_bytes() for path in results.glob("*.tsv")}
+    tables = {path: cells(path) for path in results.glob("*.tsv")}
     nodes = init_group_wf(results, bids_dir=study / "bids", atlas=atlas(study)).list_node_names()
     assert not [name for name in nodes if name.startswith(("template", "register", "measure"))]
     assert bids(study, "group", "--atlas", *atlas(study)) == 0
-    assert {path: path.read_bytes() for path in results.glob("*.tsv")} == tables
+    assert set(results.glob("*.tsv")) == tables.keys()
+    for path, stored in tables.items():  # a later release's metrics are further columns
+        assert cells(path)[stored.columns].equals(stored)
     assert "woke up: 1" in (results / "group_methods.txt").read_text()
     assert not Derivatives(results).set_aside()
 
