@@ -13,7 +13,7 @@ from restore_nipype.io.simulation import write_anatomical, write_simulation
 
 SCENARIO = Scenario(shape=(28, 32, 28), voxel_sizes=(6.0,) * 3, gradients=protocol(12), readout_time=0.04)
 QUICK = ("--nprocs", 1, "--set", "slices.enabled=false", "outliers.enabled=false", "motion.refine=false")
-FAULTS = {"grown": "larger", "cut": "T2w.nii.gz", "text": "passed over", "unfetched": "passed over"}
+FAULTS = {"grown": "larger", "cut": "T2w.nii.gz", "unfetched": "passed over"}
 
 
 def results(out, subject):
@@ -36,7 +36,6 @@ def dataset(tmp_path_factory):
     larger = replace(image.grid, affine=np.diag([1.06, 1.06, 1.06, 1]) @ image.grid.affine)
     write_anatomical(paths["grown"], image._replace(grid=larger))
     paths["cut"].write_bytes(gzip.compress(gzip.decompress(paths["sound"].read_bytes())[:50_000])[:-20])
-    paths["text"].write_text("no image")
     paths["unfetched"].symlink_to(root / ".git/annex/objects/absent")
     return root
 

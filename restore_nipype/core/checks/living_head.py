@@ -20,7 +20,7 @@ _MOST_CUT = 0.25  # on one side; near the middle, a section's area no longer tel
 _ABOVE_FLOOR = 1.5  # times the noise floor
 HUMAN_LENGTHS = (55.0, 250.0)  # mm; a brain has about 65 at 22 weeks of gestation, and an adult's 180
 # A brain at 24 weeks, at term and grown: its length, and its densest tissue's diffusivity and kurtosis.
-_LENGTHS, _DIFFUSIVITIES, _KURTOSES = (70.0, 115.0, 170.0), (1.3e-3, 1.15e-3, 0.72e-3), (0.3, 0.5, 1.0)
+_LENGTHS, _DIFFUSIVITIES, _KURTOSES = (70.0, 115.0, 170.0), (1.45e-3, 1.28e-3, 0.72e-3), (0.3, 0.5, 1.0)
 TISSUE_LIMITS = (0.75, 1.3)  # real scans give 1 to 1.11, and 1.41 or more with the b=0 signal doubled
 _DENSEST = 5  # percentile; even a brain that is mostly fluid has this much tissue
 
