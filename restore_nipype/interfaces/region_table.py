@@ -39,8 +39,8 @@ class _Outputs(StageOutputs):
 class RegionTable(MeasuringStage):
     """Average FA, MD, AD and RD in each region, less the voxels at its edge that hold fluid.
 
-    Given the series, the means are free of the bias of noise, and have standard errors. Those allow for errors
-    that a volume's voxels share, and for the labels' placement.
+    Given the series, the means are free of the bias of noise, and have standard errors. Those allow for
+    errors that a volume's voxels share, and for the labels' placement.
 
     Example::
 

@@ -120,7 +120,7 @@ def test_itk_reads_the_transforms_as_we_do(study):
 
 def test_fluid_keeps_little_of_the_anisotropy_that_noise_gives_it(study):
     """Its true FA is 0. The correction leaves three tenths of the bias there."""
-    rows = pd.read_csv(study / "results/group_regions.tsv", sep="\t").query("name == 'ventricles'")
+    rows = pd.read_csv(study / "results/group_regions.tsv", sep="\t").query("name == 'fluid'")
     md, fa, plain = (
         np.array([nib.load(path_of(study, n, f"{name}_dwimap")).get_fdata() for n in NUMBERS])
         for name in (f"space-study_model-tensor_param-{each}" for each in ("md", "fa", "fa_desc-plain"))
