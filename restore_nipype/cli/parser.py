@@ -43,6 +43,12 @@ def _parser() -> ArgumentParser:
     _add(demo, "output_dir", "OUT", "folder for the scan and its results")
     _switch(demo, "--study", "a few babies instead, from a BIDS folder to a table of regions")
 
+    dicom = command("import", "make a BIDS dataset of a scanner's DICOM export, or add to one")
+    dicom.set_defaults(command="import_dicom")  # a module cannot be called import
+    _add(dicom, "dicom_dir", "DICOM_DIR", "the export: any nesting, and any number of patients and visits")
+    _add(dicom, "bids_dir", "BIDS_DIR", "the raw dataset")
+    _add(dicom, "--names", "FILE", "a table of patient_id and participant_id (default: number them)")
+
     run = command("run", "process one scan")
     _add(run, "dwi", "DWI", "the diffusion series (NIfTI); several are joined", nargs="+")
     for flag, what in (("--bval", "b-values"), ("--bvec", "b-vectors")):

@@ -5,6 +5,7 @@ from argparse import Namespace
 from restore_nipype.cli.common import execution_from, process_one, template_from
 from restore_nipype.cli.display import Display
 from restore_nipype.interfaces.framework.preflight import check_scan, corrects_susceptibility
+from restore_nipype.io.dicom.recognise import refuse_dicom
 from restore_nipype.io.reading.manifest import default_prefix
 from restore_nipype.io.reading.scan_files import find_field_files, find_runs, scan_files
 from restore_nipype.io.results.result_set import ResultSet, check_prefix
@@ -15,6 +16,7 @@ from restore_nipype.workflows.study import ScanJob
 def main(options: Namespace) -> int:
     template, display = template_from(options), Display(options)
     execution_from(options)  # bad options are refused before anything is read
+    refuse_dicom([*options.dwi, *options.fieldmap, options.anat])
     prefix = default_prefix(*options.dwi) if options.prefix is None else options.prefix
     check_prefix(prefix)
     last = slice(-1 if len(options.dwi) == 1 else None, None)  # for one series, a repeated flag overrides

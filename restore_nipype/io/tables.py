@@ -36,11 +36,11 @@ def write_rows(path: str | Path, headings: Sequence[str], rows: Iterable[Sequenc
     with open_output(path) as stream:
         text = getwriter("utf-8")(stream, "backslashreplace")
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-        writer.writerows(map(_cell, row) for row in chain([headings], rows))
+        writer.writerows(map(as_cell, row) for row in chain([headings], rows))
     return Path(path)
 
 
-def _cell(value: Any) -> str:
+def as_cell(value: Any) -> str:
     if isinstance(value, float | np.floating):  # adding zero turns -0 into 0
         return f"{float(value) + 0.0:.8g}" if math.isfinite(value) else MISSING
     if isinstance(value, int | np.integer | np.bool_):
