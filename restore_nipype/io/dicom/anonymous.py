@@ -3,11 +3,12 @@
 import hashlib
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from restore_nipype.io.compression import write_gzip
+from zlib_ng import zlib_ng
+
 from restore_nipype.io.dicom.convert import Converted
 from restore_nipype.io.dicom.header import Header
 from restore_nipype.io.text import write_text
@@ -50,6 +51,7 @@ _TERMS = {
 _PRODUCTS = ("ManufacturersModelName", "SoftwareVersions", "ConversionSoftwareVersion")
 _PRODUCT = re.compile(r"[\w .\\/+-]{1,64}", re.ASCII)
 _HEADER_TEXT = ("data_type", "db_name", "descrip", "aux_file", "intent_name")
+_GZIP = 16 + zlib_ng.MAX_WBITS
 _VOXELS_BEGIN = 352  # after a NIfTI-1 header with no extension
 
 
@@ -89,14 +91,13 @@ def write_image(image: Converted, path: Path, volumes: Sequence[int] | None = No
     header["vox_offset"] = _VOXELS_BEGIN
     if volumes is not None:
         header["dim"][[0, 4]] = 4, len(volumes)
-
-    def blocks() -> Iterator[bytes]:
-        yield header.binaryblock.ljust(_VOXELS_BEGIN, b"\0")
-        stored = image.volumes()
-        yield from (stored[volume].tobytes() for volume in (volumes or range(len(stored))))
-
+    stored = image.volumes()
+    # As io/compression.py deflates, which loads Numba. This gzip header has neither a name nor a time.
+    deflater = zlib_ng.compressobj(1, wbits=_GZIP, memLevel=9, strategy=zlib_ng.Z_RLE)
     with path.open("wb") as stream:
-        write_gzip(stream, blocks())
+        stream.write(deflater.compress(header.binaryblock.ljust(_VOXELS_BEGIN, b"\0")))
+        stream.writelines(deflater.compress(stored[volume].data) for volume in volumes or range(len(stored)))
+        stream.write(deflater.flush())
 
 
 def write_tables(image: Converted, stem: Path, n_b0: int = 0) -> None:

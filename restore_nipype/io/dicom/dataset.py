@@ -25,9 +25,9 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.io.dicom.names import read_names
 from restore_nipype.io.files import open_output
 from restore_nipype.io.formats import Format
+from restore_nipype.io.locks import locked
 from restore_nipype.io.reading.sheets import column_key, read_sheet
 from restore_nipype.io.reading.sidecar import read_keys
-from restore_nipype.io.results.store import locked
 from restore_nipype.io.tables import as_cell, write_rows
 from restore_nipype.io.text import read_json, read_text, write_json, write_text
 
@@ -43,7 +43,7 @@ _AGES = {
 }
 _README = """This dataset was converted from DICOM by `restore-nipype import`, with dcm2niix.
 
-Names, hospital numbers, dates and times were left out. The images are not defaced: anatomical images show a face.
+Names, hospital numbers, dates and times were left out. Nothing was defaced: anatomical images show a face.
 """
 
 
@@ -166,6 +166,13 @@ class ImportedDataset:
         listed = _identifiers(table, "participant_id") if table.exists() else set()
         return listed | {path.name for path in self.root.glob("sub-*")}
 
+    def has_age(self, visit: VisitRecord) -> bool:
+        """A user may have entered it."""
+        with suppress(InputError):
+            rows = read_sheet(self._sessions(visit), "session_id")
+            return any(cells["session_id"] == visit.session and cells.get("age") for _, cells in rows)
+        return False
+
     def has_image(self, stem: str) -> bool:
         return any(os.path.lexists(self.root / f"{stem}{ending}") for ending in (IMAGE, ".nii"))
 
@@ -211,8 +218,7 @@ class ImportedDataset:
         shutil.rmtree(self._committed, ignore_errors=True)
 
     def _add_rows(self, visit: VisitRecord) -> None:
-        folder = self.root / visit.participant
-        folder.mkdir(parents=True, exist_ok=True)
+        (self.root / visit.participant).mkdir(parents=True, exist_ok=True)
         if not os.path.lexists(path := self.root / "dataset_description.json"):
             if not os.path.lexists(self.root / "README"):
                 write_text(self.root / "README", _README)
@@ -226,7 +232,10 @@ class ImportedDataset:
             self.root / "participants.tsv", {"participant_id": visit.participant, "sex": visit.person.sex}
         )
         ages = {"session_id": visit.session, "age": visit.age, "age_days": visit.age_days}
-        _add_row(folder / f"{visit.participant}_sessions.tsv", ages)
+        _add_row(self._sessions(visit), ages)
+
+    def _sessions(self, visit: VisitRecord) -> Path:
+        return self.root / visit.participant / f"{visit.participant}_sessions.tsv"
 
 
 def _copy(source: Path, target: Path) -> None:

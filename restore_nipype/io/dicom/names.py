@@ -21,9 +21,7 @@ def read_names(path: Path) -> dict[str, str]:
     text, names = read_text(path), dict[str, str]()
     with naming(path):
         if (rows := parse_sheet(text, _COLUMNS)) is None:
-            raise InputError(
-                "no line names the columns patient_id and participant_id. Begin with one that does."
-            )
+            raise InputError("no line names the columns patient_id and participant_id. Add it at the top.")
         for line, cells in rows:
             patient, label = cells["patient_id"], _LABEL.fullmatch(cells["participant_id"])
             if not patient:

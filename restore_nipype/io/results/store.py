@@ -7,38 +7,21 @@ its place, and lists the old and the new.
 
 import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.io.digests import sha256
+from restore_nipype.io.locks import locked
 from restore_nipype.io.results.products import PRODUCTS
 from restore_nipype.io.text import read_json, write_json
 
 SET_ASIDE = ".set_aside"
 _UNLISTED = ("prov.json", "report.html")  # which the provenance of 0.3 and before could leave out
-
-
-@contextmanager
-def locked(path: Path, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
-    """Hold a lock between processes, which the system frees if its holder dies."""
-    lock = FileLock(path)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        on_wait()
-        lock.acquire()
-    try:
-        yield
-    finally:
-        path.unlink(missing_ok=True)  # whoever waits on this file notices, and makes a new one
-        lock.release()
 
 
 @dataclass(frozen=True)

@@ -35,11 +35,8 @@ def find_field_maps(series: Sequence[Sequence[Converted]]) -> list[FieldMap]:
         magnitudes = next(filter(None, nearby), [])
         numbered = {f"magnitude{number}": image for number, image in enumerate(magnitudes[:2], 1)}
         if fields:
-            maps.append(
-                FieldMap(
-                    {"fieldmap": first} | {"magnitude": each for each in magnitudes[:1]}, {"Units": "Hz"}
-                )
-            )
+            parts = dict(zip(("fieldmap", "magnitude"), (first, *magnitudes), strict=False))
+            maps.append(FieldMap(parts, {"Units": "Hz"}))
         elif len(phases) == 2 and _are_close(*(each.number("EchoTime") for each in phases)):
             maps.append(FieldMap({"phase1": first, "phase2": phases[1]} | numbered, {}))
         elif len(phases) == 1 and (echoes := _echoes_of_difference(first, magnitudes)):

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 from restore_nipype.io.dicom.dataset import IMAGE, VisitRecord
@@ -100,11 +100,11 @@ class Summary:
             found.append(
                 f"{_counted(count, 'file')} of the export went unread ({cause}). The table has the paths."
             )
+        lacking = {lack: [Path(stem).name for own, stem in self.lacks if own == lack] for lack in CURES}
         paragraphs = [
-            f"\n  No {lack}, in {listed([PurePosixPath(stem).name for own, stem in self.lacks if own == lack])}.\n"
-            f"    {cure}."
-            for lack, cure in CURES.items()
-            if any(own == lack for own, _ in self.lacks)
+            f"\n  No {lack}, in {listed(names)}.\n    {CURES[lack]}."
+            for lack, names in lacking.items()
+            if names
         ]
         return found + ["The pipeline will lack some things." + "".join(paragraphs)] * bool(paragraphs)
 

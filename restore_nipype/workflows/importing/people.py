@@ -142,8 +142,8 @@ class Roster:
         for patient, label in names.items():
             if (earlier := self._labels.setdefault(patient, label)) != label:
                 raise InputError(
-                    f"{source}: it gives {label} to a patient who is already {earlier}, and participants keep "
-                    "their names. Correct that row, or import into a new folder."
+                    f"{source}: it gives {label} to a patient who is already {earlier}, and participants "
+                    "keep their names. Correct that row, or import into a new folder."
                 )
         self._taken |= set(names.values())
         spellings: dict[str, str] = {}

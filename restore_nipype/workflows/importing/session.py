@@ -191,7 +191,7 @@ def _direction(image: Converted, encoding: str) -> str:
 
 
 def _named_direction(image: Converted, axis: str) -> str:
-    """A name may label a series whose polarity is not recorded. The polarity itself is never taken from it."""
+    """A name may label a series whose polarity is not recorded. It never gives the polarity itself."""
     both = {label := _direction(image, axis), label[::-1]}
     named = both & set(re.findall("[A-Z]+", image.series.header.description.upper()))
     return named.pop() if len(named) == 1 else ""

@@ -21,8 +21,8 @@ from restore_nipype.workflows.importing.visit import UNLISTED, VisitImport
 
 _MOST_THREADS = 4  # each holds a series in memory, and all share a disk
 _NOTICES = {
-    "renamed": "The patient's name is another than at the earlier visits, in {}. The patient ID and the birth "
-    "date are the same, so they were taken for one person. Check that they are not twins.",
+    "renamed": "The patient's name is another than at the earlier visits, in {}. The patient ID and the "
+    "birth date are the same, so they were taken for one person. Check that they are not twins.",
     "other ID": "The export has {} under another patient ID than when it was first imported. It stays that "
     "participant's. If both IDs are one person's, give them one participant_id in --names.",
     "age": "The dates of birth and scan contradict the age in the header, as after anonymising, in {}. The "
@@ -112,8 +112,8 @@ def _import_visits(
     if unlisted:
         has_lost_zeros = any(map(roster.lost_its_zeros, unlisted.values()))
         summary.notices.append(
-            f"--names does not list {len(unlisted)} of the export's patients, so they were left out. The table has "
-            "their IDs."
+            f"--names does not list {len(unlisted)} of the export's patients, so they were left out. "
+            "The table has their IDs."
             + " It lists some without their leading zeros, which spreadsheets drop."
             * has_lost_zeros
         )

@@ -78,8 +78,8 @@ class VisitImport:
         outcome.stems = stems
         if has_grown:
             outcome.warning = (
-                f"it now has {len(series.files)} files, and had {earlier.n_files} when it was imported. To take "
-                f"them all, delete {stems[0]}{IMAGE} with its tables and sidecar, and import again"
+                f"it now has {len(series.files)} files, and had {earlier.n_files} when it was imported. "
+                f"To take them all, delete {stems[0]}{IMAGE} with its tables and sidecar, and import again"
             )
         return False
 
