@@ -21,7 +21,7 @@ def read_names(path: Path) -> dict[str, str]:
     text, names = read_text(path), dict[str, str]()
     with naming(path):
         if (rows := parse_sheet(text, _COLUMNS)) is None:
-            raise InputError("no line names the columns patient_id and participant_id. Add it at the top.")
+            raise InputError("no line names the columns patient_id and participant_id. Add one.")
         for line, cells in rows:
             patient, label = cells["patient_id"], _LABEL.fullmatch(cells["participant_id"])
             if not patient:
@@ -33,8 +33,8 @@ def read_names(path: Path) -> dict[str, str]:
                 )
             if not label:
                 raise InputError(
-                    f"line {line}: a participant_id has only the letters A to Z and digits, after an optional "
-                    "sub-. Correct it, or remove the line."
+                    f"line {line}: a participant_id has only the letters A to Z and digits, after an "
+                    "optional sub-. Correct it, or remove the line."
                 )
             if names.setdefault(patient, f"sub-{label[1]}") != f"sub-{label[1]}":
                 raise InputError(f"line {line} gives a patient a second participant_id. Keep one.")

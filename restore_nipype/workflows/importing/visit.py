@@ -119,15 +119,16 @@ class VisitImport:
         day = str(header.study_date or "")
         visits = [self.record] if self.record else self.roster.visits_of(header)
         known = {
-            (series.number, image.kind, image.digest): (visit, image)
+            (series.number, image.kind, image.digest): (visit, series, image)
             for visit in visits
             for series, image in members(visit)
             if visit is self.record or visit.date == day
         }
-        kept, seen = [], set()
+        kept, seen, frames = [], set(), {}
         for each in new:
             if (key := (each.series.number, each.kind, each.record.digest)) in known:
-                self.record, image = known[key]
+                self.record, original, image = known[key]
+                frames[each.series.frame_uid] = original.frame_uid
                 self._note(each.image.series, EARLIER, "the dataset has it, from other UIDs").stems.append(
                     image.stem
                 )
@@ -136,6 +137,8 @@ class VisitImport:
             else:
                 kept.append(each)
             seen.add(key)
+        for each in kept:
+            each.series.frame_uid = frames.get(each.series.frame_uid, each.series.frame_uid)
         return kept
 
     def _add(self, new: Sequence[Addition]) -> None:
