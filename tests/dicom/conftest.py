@@ -49,6 +49,7 @@ class Visit:
         files = []
         for volume, place in np.ndindex(voxels.shape[:2]):
             own = self._usual(number, len(files) + 1) | self.tags | tags | volumes[volume]
+            own["private"] = tags.get("private", {}) | volumes[volume].get("private", {})
             orientation = PLANES[own.pop("plane", "axial")]
             position = np.cross(orientation[:3], orientation[3:]) * 2.0 * place - 12
             image = Dataset()
@@ -64,8 +65,9 @@ class Visit:
                 image.save_as(files[-1], enforce_file_format=True)
         return Written(files, voxels)
 
-    def diffusion(self, number, encoding="AP", n_b0=1, n_directions=6, has_table=True, **tags):
+    def diffusion(self, number, encoding="AP", n_b0=1, n_directions=6, has_table=True, more=(), **tags):
         table = [(0, [0, 0, 0])] * n_b0 + [(1000, each.tolist()) for each in DIRECTIONS[:n_directions]]
+        table += more
         volumes = [
             {"level": 300 if b else 1000, "AcquisitionNumber": place + 1}
             | self._weighting(encoding, b * has_table, [each * has_table for each in direction])

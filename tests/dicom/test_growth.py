@@ -8,7 +8,10 @@ import sys
 
 import pytest
 
+from restore_nipype.io.dicom.export import File, Series
+from restore_nipype.io.dicom.header import Header
 from restore_nipype.io.locks import locked
+from restore_nipype.workflows.importing.completeness import missing_files
 
 
 def sessions(lab):
@@ -118,6 +121,30 @@ def test_a_series_that_ends_early_is_kept_and_named_and_can_be_completed(lab):
         {2: "imported"},
         ["sub-01_ses-01_acq-axial_run-1_T2w"],
     )
+
+
+def test_what_the_protocol_planned_is_missed(lab):
+    protocol = b"sSliceArray.lSize = 3\nsDiffusion.lDiffDirections = 12\n"
+    lab.visit().diffusion(1, private={("SIEMENS CSA HEADER", 0x29, 0x20, "OB"): protocol})
+    lab.visit(maker="Philips").t2w(2, private={("Philips Imaging DD 001", 0x2001, 0x18, "SL"): 9})
+    assert (lab.run(), lab.outcomes()) == (2, {1: "imported", 2: "failed"})
+    assert "only 7 of the 13 volumes" in lab.said
+    assert "only 8 of its 9 slices" in lab.said
+
+
+@pytest.mark.parametrize(
+    ("numbers", "is_whole"),
+    [
+        ([10, 20, 30], True),
+        (range(301, 321), True),
+        ([number for number in range(1, 40) if number % 8], True),
+        ([number for number in range(1, 40) if number % 8 and number != 17], False),
+        ([10, 20, 40], False),
+    ],
+)
+def test_a_scanners_own_numbering_is_no_loss(numbers, is_whole):
+    series = Series("", True, Header(), [File(number, 1, "", False) for number in numbers])
+    assert (missing_files(series) == "") == is_whole
 
 
 def test_what_a_user_removed_comes_back_only_with_its_session(lab):

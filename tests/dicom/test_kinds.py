@@ -150,7 +150,9 @@ def test_derived_images_localisers_and_other_scans_are_left_out_with_their_reaso
     for _ in range(2):  # what was left out beside a series stays out once that is imported
         assert lab.run() == 0
         assert lab.images() == [f"{SESSION}dir-AP_run-1_dwi"]
-        for row, reason in zip(lab.table(), reasons.split("|"), strict=True):
+        for row, reason in zip(
+            sorted(lab.table(), key=lambda row: int(row["series"])), reasons.split("|"), strict=True
+        ):
             assert reason in row["reason"] or row["outcome"] == "imported earlier"
 
 
@@ -164,6 +166,24 @@ def test_a_field_is_linked_to_the_series_that_it_distorted(lab):
     assert nib.load(lab.path("epi.nii.gz")).shape[3] == 1
     assert lab.sidecar("epi")["IntendedFor"] == [f"bids::sub-01/ses-01/dwi/{SESSION}dir-AP_run-1_dwi.nii.gz"]
     assert "dir-AP_run-1_dwi" in fields_of(lab)["dir-PA_run-2"]
+
+
+def test_philips_own_ways(lab):
+    """Its trace image is within the series, its field map is in Hz, and its EPI is called a spin echo."""
+    visit, trace = lab.visit(maker="Philips"), (1000, [0, 0, 0])
+    visit.diffusion(301, more=[trace])
+    visit.diffusion(401, n_directions=0, n_slices=8)
+    visit.diffusion(501, SeriesDescription="Reg - DTI")
+    magnitude = {"ImageType": ["ORIGINAL", "PRIMARY", "M_FFE", "M", "FFE"]}
+    field = {"ImageType": ["ORIGINAL", "PRIMARY", "B0 MAP", "B0", "UNSPECIFIED"], "RescaleType": "Hz"}
+    visit.series(601, [magnitude, field], RepetitionTime=20, EchoTime=4.6, FlipAngle=10, **GRADIENT)
+    assert lab.run() == 0
+    assert [name.removeprefix(SESSION) for name in lab.images()] == [
+        *("acq-b0_run-2_dwi", "run-1_dwi", "run-1_fieldmap", "run-1_magnitude")
+    ]
+    assert nib.load(lab.path("run-1_dwi.nii.gz")).shape[3] == np.loadtxt(lab.path("run-1_dwi.bval")).size == 7
+    assert lab.sidecar("fieldmap")["Units"] == "Hz"
+    assert fields_of(lab) == {"run-1": ["run-1_fieldmap", "run-1_magnitude"]}
 
 
 def test_one_message_names_all_that_the_pipeline_will_lack(lab):
@@ -195,4 +215,6 @@ def test_run_on_dicom_says_to_import_it(lab, given):
     if given == "gzipped":
         path.write_bytes(gzip.compress(path.read_bytes()))
     assert lab.command("run", lab.folder / "export" if given == "folder" else path, "-o", lab.study) == 2
+    assert "restore-nipype import" in lab.said
+    assert lab.command("bids", lab.folder / "export", lab.study, "participant") == 2
     assert "restore-nipype import" in lab.said

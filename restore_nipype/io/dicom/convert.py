@@ -27,12 +27,20 @@ _PLAIN_PATH = re.compile(r"[ -~]{1,400}[!-~]")  # which its list of files can ho
 _FILES_USED = re.compile(
     r"^(?:Convert (\d+) DICOM as|(?:Warning: )?(\d+) images have identical)", re.MULTILINE
 )
+_CUT_SHORT = "a file is cut short"
+_UNEVEN = "its volumes differ in their number of slices"
+_UNREADABLE = "dcm2niix cannot read its voxels"
+_NOWHERE = "its headers do not say where its slices lie"
 _COMPLAINTS = {
-    "not large enough": "a file is cut short",
-    "not divisible": "its volumes differ in their number of slices",
+    "not large enough": _CUT_SHORT,
+    "not divisible": _UNEVEN,
     "Interslice distance varies": "its slices are unevenly spaced, as when some are missing",
-    "Unable to decompress": "dcm2niix cannot undo its compression",
-    "Unable to decode": "dcm2niix cannot undo its compression",
+    "Bogus spatial matrix": _NOWHERE,
+}
+CURES = {  # where the same export again may not help
+    _UNEVEN: "Export it again or, if the scan was stopped within a volume, take out that volume's files",
+    _UNREADABLE: "Export it again, as standard DICOM files without compression",
+    _NOWHERE: "Export it again with its private tags, which anonymisers remove",
 }
 
 
@@ -77,7 +85,7 @@ def convert(series: Series, scratch: Path) -> tuple[list[Converted], str]:
     """Return the images, and why they are not the whole series, if they are not."""
     scratch.mkdir()
     if not all(file.size for file in series.files):
-        return [], _COMPLAINTS["not large enough"]
+        return [], _CUT_SHORT
     paths = (_plain_file(file, scratch / f"{number}.dcm") for number, file in enumerate(series.files))
     (scratch / _OPTIONS[-1]).write_text("".join(f"{path}\n" for path in paths))
     # Its messages quote paths and headers, so none is passed on.
@@ -92,7 +100,9 @@ def convert(series: Series, scratch: Path) -> tuple[list[Converted], str]:
     fault = next((cause for phrase, cause in _COMPLAINTS.items() if phrase in said), "")
     n_used = sum(int(used or copies) for used, copies in _FILES_USED.findall(said))
     if not fault and n_used < len(series.files):
-        fault = f"dcm2niix could use only {n_used} of its {len(series.files)} files"
+        fault = (
+            f"dcm2niix could use only {n_used} of its {len(series.files)} files" if n_used else _UNREADABLE
+        )
     if not fault and (done.returncode or not images):
         fault = f"dcm2niix failed on it, with status {done.returncode}"
     return images, fault
@@ -117,4 +127,6 @@ def _read(series: Series, path: Path) -> Converted:
     bvals, bvecs = None, None
     if all(map(os.path.exists, tables)):
         bvals, bvecs = read_numbers(tables[0]).ravel(), read_numbers(tables[1]).T
+        if bvecs.shape != (len(bvals), 3) or len(bvals) != math.prod(header.get_data_shape()[3:]):
+            raise InputError("its tables do not fit it")
     return Converted(series, path, read_keys(path.with_suffix(".json")), header, bvals, bvecs)

@@ -129,7 +129,8 @@ class ImportedDataset:
             raise InputError(
                 f"{self.root}: this folder holds results. Give the raw dataset, or a new folder."
             )
-        if _GENERATOR in str(description.get("GeneratedBy")) and not self.records.is_dir():
+        has_records = self._committed.exists() or any(self.records.glob("sub-*.json"))
+        if _GENERATOR in str(description.get("GeneratedBy")) and not has_records:
             raise InputError(
                 f"{self.root}: an earlier import made this dataset, but {self.records} is not beside it, so "
                 f"its patients would be numbered again. Put that folder and {self.key.name} back, under "
@@ -220,7 +221,7 @@ class ImportedDataset:
     def _add_rows(self, visit: VisitRecord) -> None:
         (self.root / visit.participant).mkdir(parents=True, exist_ok=True)
         if not os.path.lexists(path := self.root / "dataset_description.json"):
-            if not os.path.lexists(self.root / "README"):
+            if not any(self.root.glob("README*")):
                 write_text(self.root / "README", _README)
             made_by = [{"Name": _GENERATOR, "Version": __version__}]
             content = {"Name": "Diffusion MRI study", "BIDSVersion": "1.10.0", "DatasetType": "raw"}

@@ -120,7 +120,7 @@ def _identify(path: str) -> tuple[tuple[str, str, str, bool], str, File] | None:
                 stream.seek(0)
                 tags = read_partial(stream, _is_past_tags, force=True, specific_tags=_TAGS)
                 kind, image, patient, study, series, instance = (_raw(tags, tag) for tag in _TAGS)
-                if series and stream.read(1):  # else a UID itself may be cut
+                if series and (instance or stream.read(1)):  # else a UID itself may be cut
                     is_gzipped = not isinstance(stream, BufferedReader)
                     size = _unpacked_size(stream) if is_gzipped else status.st_size
                     file = File(whole_number(instance), size, path, is_gzipped)

@@ -11,8 +11,8 @@ import pydicom
 from restore_nipype.io.dicom.recognise import open_unpacked
 
 _PHILIPS_EPI_FACTOR = ("Philips Imaging DD 001", 0x2001, 0x13)
+_PHILIPS_SLICES = ("Philips Imaging DD 001", 0x2001, 0x18)
 _SIEMENS_PROTOCOL = ("SIEMENS CSA HEADER", 0x0029, 0x20)
-_SIEMENS_DIRECTIONS = re.compile(rb"sDiffusion\.lDiffDirections\s*=\s*(\d{1,4})\s")
 _NO_AGENT = ("", "no", "none", "n", "n/a", "0")
 
 
@@ -37,6 +37,7 @@ class Header:
     has_contrast_agent: bool = False
     is_angiogram: bool = False
     is_echo_planar: bool = False  # Philips does not say so in ScanningSequence
+    planned_slices: int = 0
     planned_images: int = 0
     planned_volumes: int = 0
 
@@ -57,6 +58,7 @@ def read_header(path: str) -> Header:
             return printable("\\".join(map(str, value)) if several else str(value))
         return ""
 
+    protocol = _private(tags, *_SIEMENS_PROTOCOL, bytes) or b""
     return Header(
         patient_id=text("PatientID"),
         patient_name=text("PatientName").strip("^= "),
@@ -78,16 +80,21 @@ def read_header(path: str) -> Header:
         or "YES" in (text("TimeOfFlightContrast"), text("PhaseContrast")),
         is_echo_planar=text("EchoPlanarPulseSequence") == "YES"
         or (_private(tags, *_PHILIPS_EPI_FACTOR, int) or 0) > 1,
+        planned_slices=_private(tags, *_PHILIPS_SLICES, int) or _setting(protocol, "sSliceArray.lSize"),
         planned_images=whole_number(text("ImagesInAcquisition")),
-        planned_volumes=whole_number(text("NumberOfTemporalPositions")) or _siemens_volumes(tags),
+        planned_volumes=whole_number(text("NumberOfTemporalPositions")) or _siemens_volumes(protocol),
     )
 
 
-def _siemens_volumes(tags: pydicom.Dataset) -> int:
+def _siemens_volumes(protocol: bytes) -> int:
     """Return the fewest volumes that the diffusion protocol gives. A user's table may hold the b=0 itself."""
-    protocol = _private(tags, *_SIEMENS_PROTOCOL, bytes) or b""
-    directions = _SIEMENS_DIRECTIONS.search(protocol)
-    return int(directions[1]) + (b"asDiffDirVector" not in protocol) if directions else 0
+    n_directions = _setting(protocol, "sDiffusion.lDiffDirections")
+    return n_directions and n_directions + (b"asDiffDirVector[" not in protocol)
+
+
+def _setting(protocol: bytes, name: str) -> int:
+    found = re.search(rb"%s\s*=\s*(\d{1,5})\s" % re.escape(name).encode(), protocol)
+    return int(found[1]) if found else 0
 
 
 def whole_number(text: str) -> int:

@@ -15,6 +15,7 @@ import numpy as np
 
 from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.gradients import B0_LIMIT, HIGHEST_BASELINE
+from restore_nipype.io.dicom.recognise import refuse_dicom
 from restore_nipype.io.files import image_stem
 from restore_nipype.io.reading.bids_filter import BidsFilter
 from restore_nipype.io.reading.bids_names import bids_prefix, entities_of, prefix_with_description
@@ -161,6 +162,7 @@ def find_bids_scans(
     if filtered and not scans:
         raise InputError(f"{root}: there is no diffusion scan{filtered}. Check its dwi entry.")
     if not scans:
+        refuse_dicom([root])
         raise InputError(
             f"{root}: there is no sub-*/[ses-*/]dwi/*_dwi.nii[.gz] here. Give the root of a BIDS dataset."
         )

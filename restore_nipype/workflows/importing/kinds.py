@@ -15,7 +15,7 @@ DIFFUSION, REFERENCE = "dwi", "b0"
 ANATOMICAL = ("T1w", "T2w")
 _DIRECTIONS = 6  # that a tensor needs
 _FEWEST_SLICES = 8  # of an anatomical image
-_DIMMEST_B0 = 0.7  # of the brightest volume's mean; b=500 leaves about half of a baby's signal
+_DIMMEST_B0 = 0.7  # of the brightest volume; b=500 leaves under half of a baby's signal
 _MAPS = "ADC EADC FA COLFA TRACE TRACEW TENSOR EXP ISO ISOTROPIC CALC MPR MIP MNIP REFORMATTED PROJECTION"
 _OTHER_PARTS = {"PHASE", "REAL", "IMAGINARY"}
 _SPIN_ECHO_EPI = re.compile(r"epse|ep_b|re_b|dwi|dti|epi2|se.?epi|epi.?se", re.IGNORECASE)  # makers' names
@@ -58,7 +58,7 @@ def kind_of(image: Converted, of_series: Sequence[Converted]) -> Kind:
         return Kind("", "it is not a magnitude image, and belongs to no field map", is_certain=False)
     if (n_directions := _n_directions(image)) >= _DIRECTIONS:
         return Kind(DIFFUSION, "it has a gradient table that determines a tensor")
-    if "DERIVED" in image.types:
+    if "DERIVED" in image.types or image.header.get_data_dtype().kind not in "iuf":  # or it is in colour
         return Kind("", "the scanner derived it", is_certain=len(of_series) > 1 or not _is_echo_planar(image))
     if _is_echo_planar(image):
         return _echo_planar_kind(image, n_directions)
@@ -129,14 +129,16 @@ def _echo_planar_kind(image: Converted, n_directions: int) -> Kind:
     if re.search("single-band reference|_SBRef", image.text("ImageComments", "SeriesDescription"), re.I):
         return Kind("", "it is a single-band reference")
     unweighted = b0_volumes(image)
-    means = image.volumes()[unweighted].mean(axis=1) if unweighted else np.ones(1)
-    n_weighted = image.shape[3] - len(unweighted) + np.count_nonzero(means < _DIMMEST_B0 * means.max())
+    # Noise in the air would hide the weighting from a mean.
+    levels = np.array([np.percentile(image.volumes()[volume], 99) for volume in unweighted] or [1])
+    n_dim = np.count_nonzero(levels < _DIMMEST_B0 * levels.max())
+    n_weighted = image.shape[3] - len(unweighted) + n_dim
     if n_weighted >= _DIRECTIONS and not n_directions:
         cure = "Export it again with its private tags, which anonymisers remove"
         return Kind(
             "", f"its volumes are diffusion-weighted, but it has no gradient table. {cure}", is_fault=True
         )
-    if not unweighted or means.min() < _DIMMEST_B0 * means.max():
+    if not unweighted or n_dim:
         return Kind("", "it has too few directions for a tensor", is_certain=False)
     return Kind(REFERENCE, "it is spin-echo EPI with b=0 volumes, and too few directions for a tensor")
 

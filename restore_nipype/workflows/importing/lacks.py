@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from restore_nipype.io.dicom.dataset import ImportedDataset, VisitRecord
 from restore_nipype.io.reading.readout import readout_time
 from restore_nipype.workflows.importing.kinds import ANATOMICAL, DIFFUSION, REFERENCE
+from restore_nipype.workflows.importing.people import differ
 from restore_nipype.workflows.importing.session import members, serves
 
 CURES = {
@@ -15,8 +16,10 @@ CURES = {
     "sidecars, or set acquisition.total_readout_time",
     "slice timing": 'The order of slices will be inferred from the motion. Add "SliceTiming" to the '
     "sidecars, or set acquisition.slice_order and acquisition.multiband",
-    "field": "Distortion will stay: the session has no T2w or T1w, and no reversed image or field map with "
-    "the same shim. Export one if there is one",
+    "field": "Distortion will stay: the session has no T2w, T1w or field map, and no reversed image with the "
+    "same shim. Export one if there is one",
+    "field map of the same shim": "The scanner shimmed anew for the map, so its field is not quite the one "
+    "that distorted the series. It is linked; see in the report how well it corrects",
     "diffusion series": "These sessions have none to process",
     "age": "The headers do not give it. Enter it in the participant's sessions.tsv",
 }
@@ -38,8 +41,11 @@ def lacks(dataset: ImportedDataset, visit: VisitRecord) -> Iterator[tuple[str, s
             yield "readout time", image.stem
         if "SliceTiming" not in keys:
             yield "slice timing", image.stem
-        if not kinds & {*ANATOMICAL} and not any(serves(source, (series, image)) for source in present):
+        sources = [source[1] for source in present if serves(source, (series, image))]
+        if not sources and not kinds & {*ANATOMICAL}:
             yield "field", image.stem
+        if sources and all(differ(source.shim, image.shim) for source in sources):
+            yield "field map of the same shim", image.stem
     session = f"{visit.participant}_{visit.session}"
     if DIFFUSION not in kinds:
         yield "diffusion series", session

@@ -101,11 +101,11 @@ class Roster:
         new = self._person(header)
         for visit in (each for each in self.visits_of(header) if each.person.patient_id == new.patient_id):
             old = visit.person
-            if _differ(old.birth, new.birth):
+            if differ(old.birth, new.birth):
                 difference = "birth date"
             elif {old.sex, new.sex} == {"M", "F"}:
                 difference = "sex"
-            elif _differ(old.name, new.name) and not (old.birth and new.birth):
+            elif differ(old.name, new.name) and not (old.birth and new.birth):
                 difference = "name"
             else:
                 continue
@@ -116,7 +116,7 @@ class Roster:
         """Newborns get their names late, so this alone makes no doubt."""
         new = self._person(header)
         own = [each.person for each in self.visits_of(header) if each.person.patient_id == new.patient_id]
-        return bool(own) and all(_differ(old.name, new.name) for old in own)
+        return bool(own) and all(differ(old.name, new.name) for old in own)
 
     def new_visit(self, header: Header) -> VisitRecord:
         person = self._person(header)
@@ -173,7 +173,8 @@ def _last_number(labels: Iterable[str]) -> int:
     return max((int(label[4:]) for label in labels if re.fullmatch(r"(sub|ses)-[0-9]+", label)), default=0)
 
 
-def _differ(first: str, second: str) -> bool:
+def differ(first: str, second: str) -> bool:
+    """Tell whether both are known, and not the same."""
     return bool(first and second and first != second)
 
 

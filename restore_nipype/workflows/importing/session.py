@@ -20,10 +20,12 @@ from restore_nipype.workflows.importing.kinds import (
     is_enhanced,
     slice_axis,
 )
+from restore_nipype.workflows.importing.people import differ
 
 _OPPOSITE = dict(zip("LRAPSI", "RLPAIS", strict=True))
 _PLANES = ("sagittal", "coronal", "axial")
 _HEAD = re.compile("HEAD|BRAIN|SKULL|NEURO|CRANI|KOPF|^$")
+_LONGEST_REFERENCE = 6  # volumes, where it is the only sign of diffusion
 _Member = tuple[SeriesRecord, ImageRecord]
 
 
@@ -107,7 +109,9 @@ def _useless_reference(reference: Addition, scans: Sequence[_Member], may_grow: 
     own = reference.record
     is_weighted = len(b0_volumes(reference.image)) < own.shape[3]  # as a clinical three-direction scan is
     if not scans:
-        return "no series that it could correct" * (is_weighted and not may_grow)
+        is_long = own.shape[3] > _LONGEST_REFERENCE
+        cause = "may have lost its gradient table with its private tags" if is_long else ""
+        return ("no series that it could correct" if is_weighted else cause) * (not may_grow)
     others = [image for _, image in scans if not own.direction or image.direction != own.direction]
     if not others:
         return "the phase encoding of the diffusion series" * (not may_grow)
@@ -137,13 +141,16 @@ def add_to_session(dataset: ImportedDataset, visit: VisitRecord, new: Sequence[A
 
 
 def serves(source: _Member, scan: _Member) -> bool:
-    """Tell whether an image shows the field that distorted a diffusion series."""
+    """Tell whether an image can give a diffusion series its field.
+
+    Scanners often shim anew for a gradient-echo map, and the pipeline tests a field before it applies it.
+    """
     (series, image), (scan_series, scan_image) = source, scan
-    pairs = (series.frame_uid, scan_series.frame_uid), (image.shim, scan_image.shim)
-    if scan_image.kind != DIFFUSION or any(all(pair) and pair[0] != pair[1] for pair in pairs):
+    if scan_image.kind != DIFFUSION or differ(series.frame_uid, scan_series.frame_uid):
         return False
     is_alike = image is scan_image or (image.direction and image.direction == scan_image.direction)
-    return image.kind in FIELDS or (image.kind in (DIFFUSION, REFERENCE) and not is_alike)
+    is_reversed = image.kind in (DIFFUSION, REFERENCE) and not is_alike
+    return image.kind in FIELDS or (is_reversed and not differ(image.shim, scan_image.shim))
 
 
 def _links(source: _Member, scans: Sequence[_Member]) -> Iterator[str]:

@@ -120,10 +120,10 @@ def _import_visits(
 
 
 def _visits(export: Export) -> list[list[Series]]:
-    """Return each visit's series in the order of acquisition, the earliest visit first."""
+    """Return the visits, the earliest first. Each has its MR series first, in the order of acquisition."""
     visits = defaultdict(list)
     for series in sorted(
-        export.series, key=lambda each: (each.header.number, each.uid, not each.is_mr_image)
+        export.series, key=lambda each: (not each.is_mr_image, each.header.number, each.uid)
     ):
         visits[study_key(series.header), patient_id(series.header)].append(series)
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
-from restore_nipype.io.dicom.convert import Converted, convert
+from restore_nipype.io.dicom.convert import CURES, Converted, convert
 from restore_nipype.io.dicom.dataset import IMAGE, ImportedDataset, VisitRecord
 from restore_nipype.io.dicom.export import Series
-from restore_nipype.workflows.importing.completeness import missing_files, shortfall
+from restore_nipype.workflows.importing.completeness import missing_files, missing_slices, shortfall
 from restore_nipype.workflows.importing.field_maps import find_field_maps
 from restore_nipype.workflows.importing.kinds import kind_of, not_worth_converting
 from restore_nipype.workflows.importing.outcomes import EARLIER, FAILED, IMPORTED, LEFT_OUT, Outcome
@@ -15,7 +15,6 @@ from restore_nipype.workflows.importing.people import Roster, study_key
 from restore_nipype.workflows.importing.session import Addition, add_to_session, members, of_no_use
 
 UNLISTED = "--names does not list its patient"
-_EXPORT_AGAIN = "Export it again; if the scan was stopped within a volume, take out that volume's files"
 _SAY_WHOSE = "Say whose visit it is in --names, with its study_uid as the patient_id"
 
 
@@ -39,7 +38,7 @@ class VisitImport:
         whole = []
         for series, (images, fault) in zip(wanted, pool.map(convert, wanted, folders), strict=True):
             on_converted(series)
-            if fault := missing_files(series) or fault:
+            if fault := missing_files(series) or fault or missing_slices(series, images):
                 self._refuse(series, images, fault)
             else:
                 whole.append(images)
@@ -49,6 +48,8 @@ class VisitImport:
         for each, reason in useless.items():
             self._note(each.image.series, LEFT_OUT, reason)
         self._add([each for each in new if each not in useless])
+        for each in new:
+            self.outcomes[id(each.image.series)].warning = shortfall(each.image)
         for each in self.outcomes.values():
             each.visit = self.record
         return [self.outcomes[id(series)] for series in self.series]
@@ -88,7 +89,7 @@ class VisitImport:
         if kinds and all(kind.is_certain and not (kind.name or kind.is_fault) for kind in kinds):
             self._note(series, LEFT_OUT, kinds[0].reason)
         else:
-            self._note(series, FAILED, f"{fault}. {_EXPORT_AGAIN}")
+            self._note(series, FAILED, f"{fault}. {CURES.get(fault, 'Export it again')}")
 
     def _additions(self, converted: Sequence[Sequence[Converted]]) -> list[Addition]:
         new, in_maps = [], set()
@@ -154,6 +155,4 @@ class VisitImport:
         add_to_session(self.dataset, self.record, new)
         self.roster.add(self.record)
         for each in new:
-            outcome = self._note(each.image.series, IMPORTED, each.reason)
-            outcome.stems.append(each.record.stem)
-            outcome.warning = outcome.warning or shortfall(each.image, each.kind)
+            self._note(each.image.series, IMPORTED, each.reason).stems.append(each.record.stem)
