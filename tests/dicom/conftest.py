@@ -41,7 +41,7 @@ class Visit:
         return generate_uid(entropy_srcs=[repr((self.patient, self.date, self.export, *parts))])
 
     def series(self, number, volumes=({},), n_slices=8, **tags):
-        """Each of ``volumes`` has its own tags, and may have a ``level``, a ``plane`` and ``private`` tags."""
+        """Each of ``volumes`` has its tags, and may have a ``level``, a ``plane`` and ``private`` tags."""
         seed = [number, int(self.date), *self.patient.encode()]
         voxels = np.random.default_rng(seed).uniform(0.8, 1.2, (len(volumes), n_slices, SIZE, SIZE))
         voxels = (voxels.T * [each.get("level", 1000) for each in volumes]).T.astype("<u2")

@@ -175,7 +175,10 @@ def test_philips_own_ways(lab):
     visit.diffusion(401, n_directions=0, n_slices=8)
     visit.diffusion(501, SeriesDescription="Reg - DTI")
     magnitude = {"ImageType": ["ORIGINAL", "PRIMARY", "M_FFE", "M", "FFE"]}
-    field = {"ImageType": ["ORIGINAL", "PRIMARY", "B0 MAP", "B0", "UNSPECIFIED"], "RescaleType": "Hz"}
+    field = {
+        "ImageType": ["ORIGINAL", "PRIMARY", "B0 MAP", "B0", "UNSPECIFIED"],
+        "ComplexImageComponent": "REAL",
+    }
     visit.series(601, [magnitude, field], RepetitionTime=20, EchoTime=4.6, FlipAngle=10, **GRADIENT)
     assert lab.run() == 0
     assert [name.removeprefix(SESSION) for name in lab.images()] == [

@@ -45,7 +45,8 @@ def find_field_maps(series: Sequence[Sequence[Converted]]) -> list[FieldMap]:
 
 
 def _is_in_hz(image: Converted) -> bool:
-    return image.text("Units") == "Hz" or "FIELDMAPHZ" in image.types
+    """Go by dcm2niix's name for it: the magnitude of the same DICOM file may get its Units too."""
+    return "_fieldmaphz" in image.path.name
 
 
 def _is_gradient_echo(image: Converted) -> bool:
