@@ -77,8 +77,8 @@ class Converted:
 
     def volumes(self) -> np.ndarray:
         """Return the stored values, a row for each volume."""
-        layout = self.header.get_data_dtype(), "r", self.header.get_data_offset()
-        return np.memmap(self.path, *layout, (self.shape[3], math.prod(self.shape[:3])))
+        shape = self.shape[3], math.prod(self.shape[:3])
+        return np.memmap(self.path, self.header.get_data_dtype(), "r", self.header.get_data_offset(), shape)
 
 
 def convert(series: Series, scratch: Path) -> tuple[list[Converted], str]:

@@ -25,7 +25,7 @@ from restore_nipype.io.dicom.recognise import (
 
 _MR_IMAGES = (MRImageStorage, EnhancedMRImageStorage, LegacyConvertedEnhancedMRImageStorage)
 _KEYWORDS = "SOPClassUID SOPInstanceUID PatientID StudyInstanceUID SeriesInstanceUID InstanceNumber"
-_TAGS = [Tag(keyword) for keyword in _KEYWORDS.split()]
+_TAGS: list[Any] = [Tag(keyword) for keyword in _KEYWORDS.split()]
 _LAST_TAG = int(_TAGS[-1])
 _DAMAGED = "its header is cut short or damaged"
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.xz", ".tar.bz2", ".7z", ".rar", ".iso")

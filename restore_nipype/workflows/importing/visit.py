@@ -50,8 +50,8 @@ class VisitImport:
         self._add([each for each in new if each not in useless])
         for each in new:
             self.outcomes[id(each.image.series)].warning = shortfall(each.image)
-        for each in self.outcomes.values():
-            each.visit = self.record
+        for outcome in self.outcomes.values():
+            outcome.visit = self.record
         return [self.outcomes[id(series)] for series in self.series]
 
     def _note(self, series: Series, result: str, reason: str) -> Outcome:
