@@ -128,7 +128,9 @@ def test_both_tractography_recipes_give_our_directions(follow, scan, axes):
         assert np.degrees(np.arccos(min(np.median(cosines), 1))) < 1
 
 
-@pytest.mark.parametrize(("page", "count"), [("sessions", 4), ("anatomy", 3), ("coming-from-fsl", 1)])
+@pytest.mark.parametrize(
+    ("page", "count"), [("sessions", 4), ("anatomy", 3), ("coming-from-fsl", 1), ("import", 2)]
+)
 def test_commands_that_need_a_session_of_ones_own_parse(page, count):
     lines = re.findall(r"^\$ restore-nipype (.*)", (DOCS / f"{page}.md").read_text(), re.MULTILINE)
     assert len([parse_arguments(shlex.split(line)) for line in lines]) == count
