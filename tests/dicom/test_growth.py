@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import pydicom
 import pytest
 
 from restore_nipype.io.dicom.export import File, Series
@@ -71,6 +72,19 @@ def test_a_second_export_adds_and_changes_nothing(lab, uids):
     assert (lab.folder / "study_names.tsv").read_text().splitlines()[1:] == ["mine;A;sub-01", "n/a;B;sub-08"]
     assert (lab.folder / "study_names.tsv").stat().st_mode & 0o777 == 0o600
     assert "sub-01_ses-01_dir-AP_run-1_dwi" in lab.sidecar("epi")["IntendedFor"][0]
+
+
+def test_files_of_any_encoding_and_length_of_header_join_their_series(lab):
+    first, second, third = (pydicom.dcmread(path) for path in lab.visit().t2w(1).files[:3])
+    first.private_block(0x09, "notes", create=True).add_new(1, "OB", bytes(40_000))
+    second.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+    third.ReferencedSeriesSequence = [pydicom.Dataset()]
+    third.ReferencedSeriesSequence[0].SeriesInstanceUID = "1.2.3"
+    third["ReferencedSeriesSequence"].is_undefined_length = True
+    for image in (first, second, third):
+        pydicom.dcmwrite(image.filename, image)
+    assert lab.run() == 0
+    assert [(row["outcome"], row["n_files"]) for row in lab.table()] == [("imported", "8")]
 
 
 def cut(path, size):

@@ -6,13 +6,18 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from io import BufferedReader
+from io import BufferedReader, BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pydicom.filereader import read_partial
+from pydicom.filereader import data_element_generator, read_partial
 from pydicom.tag import Tag
-from pydicom.uid import EnhancedMRImageStorage, LegacyConvertedEnhancedMRImageStorage, MRImageStorage
+from pydicom.uid import (
+    EnhancedMRImageStorage,
+    ImplicitVRLittleEndian,
+    LegacyConvertedEnhancedMRImageStorage,
+    MRImageStorage,
+)
 
 from restore_nipype.io.dicom.header import Header, read_header, whole_number
 from restore_nipype.io.dicom.recognise import (
@@ -25,8 +30,9 @@ from restore_nipype.io.dicom.recognise import (
 
 _MR_IMAGES = (MRImageStorage, EnhancedMRImageStorage, LegacyConvertedEnhancedMRImageStorage)
 _KEYWORDS = "SOPClassUID SOPInstanceUID PatientID StudyInstanceUID SeriesInstanceUID InstanceNumber"
-_TAGS: list[Any] = [Tag(keyword) for keyword in _KEYWORDS.split()]
-_LAST_TAG = int(_TAGS[-1])
+_TAGS: list[Any] = [int(Tag(keyword)) for keyword in _KEYWORDS.split()]
+_TRANSFER_SYNTAX = int(Tag("TransferSyntaxUID"))
+_USUAL_HEADER = 2**14  # bytes, up to the last of those tags
 _DAMAGED = "its header is cut short or damaged"
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.xz", ".tar.bz2", ".7z", ".rar", ".iso")
 
@@ -114,12 +120,11 @@ def _identify(path: str) -> tuple[tuple[str, str, str, bool], str, File] | None:
         if not stat.S_ISREG(status.st_mode):  # opening a pipe would wait for ever
             return None
         with open_unpacked(path) as stream:
-            start = stream.read(PREFIX_BYTES)
+            start = stream.read(_USUAL_HEADER)
             is_dicom |= has_dicom_prefix(start)
             if may_be_dicom(start):
-                stream.seek(0)
-                tags = read_partial(stream, _is_past_tags, force=True, specific_tags=_TAGS)
-                kind, image, patient, study, series, instance = (_raw(tags, tag) for tag in _TAGS)
+                values = _values_in(start) or _values_of(stream)
+                kind, image, patient, study, series, instance = (_text(values.get(tag)) for tag in _TAGS)
                 if series and (instance or stream.read(1)):  # else a UID itself may be cut
                     is_gzipped = not isinstance(stream, BufferedReader)
                     size = _unpacked_size(stream) if is_gzipped else status.st_size
@@ -133,8 +138,25 @@ def _identify(path: str) -> tuple[tuple[str, str, str, bool], str, File] | None:
     return None
 
 
-def _is_past_tags(tag: int, _vr: str | None, _length: int) -> bool:
-    return int(tag) > _LAST_TAG
+def _values_in(start: bytes) -> dict[int, Any] | None:
+    """Return the tags if the start of a usual file has them, in a third of the time of `_values_of`."""
+    stream, values = BytesIO(start), {}
+    stream.seek(PREFIX_BYTES)
+    with suppress(Exception):
+        meta = data_element_generator(stream, False, True, lambda tag, *_: tag >> 16 != 2)
+        syntax = {int(each.tag): each.value for each in meta}[_TRANSFER_SYNTAX]
+        is_implicit = _text(syntax) == ImplicitVRLittleEndian
+        for each in data_element_generator(stream, is_implicit, True, specific_tags=_TAGS):
+            values[int(each.tag)] = each.value
+            if _TAGS[-1] in values and stream.tell() < len(start):
+                return values
+    return None
+
+
+def _values_of(stream: Any) -> dict[int, Any]:
+    stream.seek(0)
+    tags = read_partial(stream, lambda tag, *_: int(tag) > _TAGS[-1], force=True, specific_tags=_TAGS)
+    return {tag: getattr(tags.get_item(tag), "value", None) for tag in _TAGS}
 
 
 def _unpacked_size(stream: Any) -> int:
@@ -144,9 +166,8 @@ def _unpacked_size(stream: Any) -> int:
     return 0
 
 
-def _raw(tags: Any, tag: int) -> str:
+def _text(value: Any) -> str:
     """Decoding by pydicom's rules would take as long as reading the file."""
-    value = getattr(tags.get_item(tag), "value", None)
     return value.decode("latin-1").strip("\0 ") if isinstance(value, bytes) else ""
 
 
