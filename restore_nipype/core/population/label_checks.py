@@ -9,7 +9,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from restore_nipype.core.population.region_names import is_ventricle, side_of
 from restore_nipype.core.registration.channels import Channels
@@ -35,6 +35,7 @@ _SHARE_OF_BEST = 0.65
 _MOST_BETWEEN, _MOST_LAYERS = 0.65, 0.15
 _MOST_VOLUME = 2.5  # times; about what a brain grows by from 30 weeks to term, or in its first year
 _WIDER = 1.8  # times
+_AROUND = 0.8  # of what the brain leaves of its bounding box
 _ASIDE = 0.1  # of the brain's RMS radius; nearer to the midline, a region has no side
 _SAMPLES = 10_000
 
@@ -237,6 +238,16 @@ def ventricles_outgrown(atlas: np.ndarray, in_template: np.ndarray, names: Mappi
         "labels around them may be misplaced in every scan. Add scans with ventricles of the usual size, or "
         "give --space the template of a study that has some."
     ) * bool(found > _WIDER * own)
+
+
+def overflows(labels: np.ndarray, brain: np.ndarray) -> str:
+    """Both are on the template's grid. A slab's labels go on above and below it, but not on every side."""
+    box = ndimage.find_objects(brain.astype(np.uint8))[0]
+    beyond = labels[box][~brain[box]]
+    return (
+        "the template's brain was matched to only a part of the atlas', whose labels lie all around it. Give "
+        "an atlas of about the scans' age, and try it without its skull."
+    ) * bool(np.count_nonzero(beyond) > _AROUND * len(beyond))
 
 
 def of_another_age(atlas_ml: float, scans_ml: Sequence[float]) -> str:

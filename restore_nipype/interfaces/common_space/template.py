@@ -11,7 +11,12 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from restore_nipype.core.errors import DataWarning, InputError
 from restore_nipype.core.models.tensor.model import TENSOR
-from restore_nipype.core.population.label_checks import of_another_age, sides_exchanged, ventricles_outgrown
+from restore_nipype.core.population.label_checks import (
+    of_another_age,
+    overflows,
+    sides_exchanged,
+    ventricles_outgrown,
+)
 from restore_nipype.core.population.template import SPACE
 from restore_nipype.interfaces.common_space.node import (
     SetInputs,
@@ -122,10 +127,6 @@ class StoreAtlas(StoreSet):
                 f"{image}: the atlas cannot be registered to the template: {made.findings['fault']}. "
                 "Give one of about the scans' age, and try it without its skull."
             )
-        brain, grid = read_image(self.dataset.template.map("mask"))
-        atlas_ml = made.findings["size"] * brain.sum() * grid.voxel_sizes.prod() / 1000
-        if cause := of_another_age(atlas_ml, self.inputs.scans_ml):
-            raise InputError(f"{image}: {cause}")
         labels = read_labels(self.inputs.in_labels, SPACE)
         if not labels.data.any():
             raise InputError(
@@ -134,6 +135,14 @@ class StoreAtlas(StoreSet):
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # a stage has given them
             drawn = read_labels(original, "atlas")
         names = region_names(drawn, original, table)
+        brain = read_image(self.dataset.template.map("mask"))[0] > 0
+        # A baby's brain can be matched to a part of an adult's, so the labels' own volume counts too.
+        atlas_mm3 = max(
+            made.findings["size"] * brain.sum() * labels.grid.voxel_sizes.prod(),
+            np.count_nonzero(drawn.data) * drawn.grid.voxel_sizes.prod(),
+        )
+        if cause := of_another_age(atlas_mm3 / 1000, self.inputs.scans_ml) or overflows(labels.data, brain):
+            raise InputError(f"{image}: {cause}")
         if cause := sides_exchanged(labels, names):  # here the head is upright, however the atlas lay
             raise InputError(f"{original}: {cause}")
         shutil.copyfile(self.inputs.in_transform, staged.path(FROM_ATLAS))

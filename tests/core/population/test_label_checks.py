@@ -113,3 +113,10 @@ def test_a_template_with_far_wider_ventricles_than_the_atlas_is_told_of():
     usual = np.repeat([0, 1, 2], [50, 5, 95])
     assert "3.0 times" in checks.ventricles_outgrown(usual, np.repeat([1, 2], [30, 170]), NAMES)
     assert not checks.ventricles_outgrown(usual, np.repeat([1, 2], [14, 186]), NAMES)
+
+
+def test_labels_may_go_beyond_a_slab_but_not_all_around_a_brain():
+    radii, height = np.linalg.norm(GRID.points(), axis=1).reshape(GRID.shape), np.indices(GRID.shape)[2]
+    assert checks.overflows(radii < 42, radii < 25)
+    assert not checks.overflows(radii < 27, radii < 25)
+    assert not checks.overflows(radii < 27, (radii < 25) & (abs(height - 22) < 4))
