@@ -61,7 +61,7 @@ def widening(template: Brain, scan: Brain, flow: Flow) -> Flow | None:
     mm = max(level_size(Image(template.mask, template.grid), _ACROSS), template.grid.voxel_sizes.min())
     grid = template.grid.with_voxel_sizes(mm)
     still = Affine.between(grid, grid)
-    fixed = _pulled(template, Flow.of(still), grid, np.float32([1, 1, 0]))
+    fixed = _pulled(template, Flow.of(still), grid, np.array([1, 1, 0], np.float32))
     moving = _pulled(scan, flow, grid, fixed)
     brain, shares = (fixed[..., 2] > 0.5) & (moving[..., 2] > 0.5), (fixed[..., 0], moving[..., 0])
     excess = _excess(*shares, brain) | _excess(*shares[::-1], brain)  # a template may be of injured brains

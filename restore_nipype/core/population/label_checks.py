@@ -137,7 +137,7 @@ def lies_in_brain(labels: Image, image: Image) -> bool:
     indices = image.grid.indices(points[:: len(points) // _SAMPLES + 1])
     indices = indices.round().astype(int)
     values = image.data[tuple(indices[((indices >= 0) & (indices < image.grid.shape)).all(1)].T)]
-    return 2 * np.count_nonzero(values) >= len(indices)
+    return bool(2 * np.count_nonzero(values) >= len(indices))
 
 
 def misplaced(labels: Image, image: Image, names: Mapping[int, str]) -> str:
