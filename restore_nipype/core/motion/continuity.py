@@ -5,6 +5,9 @@ between shells is never exact. One that is linear in the gradient, along the pha
 eddy current. Head motion does not follow the gradient table, so any such pattern in the changes of pose from
 one volume to the next is taken out: fully if the head is otherwise still, hardly at all if it is restless.
 Each pattern is allowed only the size that the images leave open, so a real step is kept.
+
+A volume's own error is one more such pattern. So the less a volume shows, the more its pose is that of its
+neighbours in time.
 """
 
 from dataclasses import replace
@@ -24,6 +27,7 @@ from restore_nipype.core.spatial.rigid import mean_pose
 _ANISOTROPY_ERROR = (0.014, 0.004)  # for each harmonic of order 2, and of order 4
 _SHELL_BIAS = 0.025  # of the offset between two shells, beside its scatter, as measured on still heads
 _JUMP_FREEDOM = 3.0  # degrees of freedom of the Student prior on those changes
+_NEGLIGIBLE = 0.02  # voxels; a volume's own error up to this is not worth an unknown
 _MEMORY = 0.1  # repetition times of a path that tell where it ends
 
 
@@ -31,12 +35,14 @@ def remove_gradient_locked_motion(
     series: ModelledSeries,
     acquisition: AcquisitionModel,
     offset_errors: np.ndarray,
+    pose_errors: np.ndarray,
     voxels: np.ndarray,
     *,
     with_eddy: bool,
 ) -> AcquisitionModel:
     """``offset_errors`` are in mm, for each weighted shell against the one below.
 
+    ``pose_errors`` are (volumes, 6), in mm.
     ``voxels`` are (volumes, slices): how much brain told each slice's pose.
     """
     region, volumes, axes = series.region, np.arange(len(series.scan)), acquisition.phase_axes
@@ -54,15 +60,33 @@ def remove_gradient_locked_motion(
     offsets = with_eddy * np.hstack(
         [amplitudes * np.isin(volumes, each)[:, None] for each in acquisition.encodings()]
     )
-    patterns = np.array([np.hstack([errors, offsets * (axes == step)[:, None]]) for step in range(6)])
+    errors = _with_own_errors(errors, pose_errors / region.voxel_mm)
+    patterns = np.dstack([errors, offsets * (axes == np.arange(6)[:, None])[..., None]])
     found = _likeliest(changes.T, np.diff(patterns, axis=1), variance) * region.voxel_mm
 
-    constant = (offsets * found[axes, errors.shape[1] :]).sum(1)
+    constant = (offsets * found[axes, errors.shape[2] :]).sum(1)
     eddy, undone = acquisition.eddy.copy(), np.tile(np.eye(4), (len(constant), 1, 1, 1))
     eddy[:, 3, 3] += constant
     undone[volumes, 0, axes, 3] = -constant
     settled = replace(acquisition, poses=acquisition.poses @ undone, eddy=eddy)
-    return settled.moved(region.poses(-errors @ found[:, : errors.shape[1]].T))
+    return settled.moved(region.poses(-np.einsum("avp,ap->va", errors, found[:, : errors.shape[2]])))
+
+
+def steadied(steps: np.ndarray, errors: np.ndarray, shared: np.ndarray, begins_run: np.ndarray) -> np.ndarray:
+    """Return (volumes, 6) steps, each drawn toward its neighbours in time as far as it is in doubt.
+
+    All is in voxels. ``errors`` are each volume's own, and ``shared`` are (volumes, patterns) that several
+    have in common.
+    """
+    patterns = _with_own_errors(shared, np.repeat(errors[:, None], 6, 1))
+    found = _likeliest(np.diff(steps, axis=0).T, np.diff(patterns, axis=1), VAGUE**2 * begins_run[1:])
+    return steps - np.einsum("avp,ap->va", patterns, found)
+
+
+def _with_own_errors(shared: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return (6, volumes, patterns): the ``shared`` ones, then one for each volume whose error matters."""
+    own = np.eye(len(errors))[:, errors.max(1) > _NEGLIGIBLE] * errors.T[:, :, None]
+    return np.dstack([np.broadcast_to(shared, (6, *shared.shape)), own])
 
 
 def _ends(

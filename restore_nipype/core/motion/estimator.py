@@ -39,6 +39,7 @@ from restore_nipype.core.parallel import thread_map, together
 from restore_nipype.core.prediction.observations import ModelledSeries, Observation, Observations
 from restore_nipype.core.prediction.signal_model import SignalModel
 from restore_nipype.core.registration.gauss_newton import Target
+from restore_nipype.core.robust import VAGUE
 from restore_nipype.core.spatial.grid import Image
 from restore_nipype.core.spatial.rigid import mean_pose
 from restore_nipype.core.spatial.transform import Affine
@@ -94,6 +95,7 @@ class Estimator:
         self.detector = OutlierDetector(series, thresholds)
         self._terms, self._n_eddy_terms, self._is_rough = terms, n_eddy_terms, thresholds is None
         self._offset_errors = np.zeros(len(series.shells) - 1)
+        self._pose_errors = np.zeros((len(series.scan), 6))
         self._model: SignalModel | None = None
 
         def interpolated(volume: int) -> Observation:
@@ -123,6 +125,7 @@ class Estimator:
                 self.series,
                 self.acquisition,
                 self._offset_errors,
+                self._pose_errors,
                 findings.brain_voxels * ~findings.dropped,
                 with_eddy=self._n_eddy_terms > 0,
             )
@@ -142,6 +145,7 @@ class Estimator:
             *poses.registrations(model, before, by_slice=free.poses == "by slice"),
             n_threads=self.series.n_threads,
         )
+        self._pose_errors = np.array([placed.errors for placed in placements])
         moved = poses.advance(self.series, before, placements, self._n_eddy_terms)
         moved = refine_field(model, self.observations, moved) if free.whole_series else moved
         offsets = self._to_reference(moved) @ offsets
@@ -162,6 +166,12 @@ class Estimator:
         region, offsets = self.series.region, np.tile(np.eye(4), (len(model.fits), 1, 1))
         for number in range(1, len(offsets)):
             lower, higher = model.fits[number - 1 : number + 1]
+            if not lower.clarity(0.0) * higher.clarity(0.0):  # noise would match anywhere
+                offsets[number], self._offset_errors[number - 1] = (
+                    offsets[number - 1],
+                    VAGUE * region.voxel_mm,
+                )
+                continue
             fixed, moving = (Image(region.image(fit.mean), region.grid) for fit in (lower, higher))
             masks = region.mask(region.in_brain), region.mask(lower.seen & higher.seen & region.intact)
             match = Target(fixed, "other", *masks).match(moving, Affine.between(region.grid, region.grid))

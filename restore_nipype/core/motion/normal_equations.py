@@ -34,6 +34,8 @@ from restore_nipype.core.spatial.region import Region
 
 N_POSE = 6
 _GAIN, _RESIDUAL = N_POSE + N_TERMS, N_POSE + N_TERMS + 1
+INERTIA = 1e-3  # 1/mm²; holds in place what no voxel determines
+_CLEAR = 0.4  # the clarity of an ordinary shell, for which the priors' sizes hold
 _ROUNDING = 1e-6  # of a matrix's trace; keeps single-precision sums positive definite
 
 
@@ -41,6 +43,19 @@ class Equations(NamedTuple):
     matrix: np.ndarray  # (slices, unknowns, unknowns)
     vector: np.ndarray  # (slices, unknowns)
     samples: np.ndarray  # (slices,)
+
+    def trusted(self, clarity: float) -> "Equations":
+        """Weigh them down where only the share ``clarity`` of the prediction's slopes is signal.
+
+        Noise in the slopes passes for information: the true variance is theirs over ``clarity`` squared.
+        """
+        weight = min(clarity / _CLEAR, 1) ** 2
+        return Equations(weight * self.matrix, weight * self.vector, self.samples)
+
+    def pose_errors(self) -> np.ndarray:
+        """Return the (6,) standard deviations in mm of one pose for all slices."""
+        matrix = self.matrix[:, :N_POSE, :N_POSE].sum(0) + INERTIA * np.eye(N_POSE)
+        return np.sqrt(np.diag(np.linalg.inv(matrix)))
 
     def allowing_for(self, model_error: float) -> "Equations":
         """Allow each slice's prediction to be misplaced by this many mm, however many voxels it has."""

@@ -38,6 +38,7 @@ class Placement(NamedTuple):
     poses: np.ndarray  # (slices, 4, 4)
     path: Path
     samples: np.ndarray  # (slices,) voxels that were compared
+    errors: np.ndarray  # (6,) mm, of the volume's pose as a whole
     leverage: float = 0.0  # of the volume in the fit that it was registered to
 
 
@@ -56,16 +57,16 @@ class _Volume:
         grids = self._scan.grid, self._region.grid
         return self._acquired._replace(geometry=geometry_of(self._acquisition, self._volume, *grids, poses))
 
-    def equations(self, target: Prediction, poses: np.ndarray) -> Equations:
+    def equations(self, target: Prediction, poses: np.ndarray, clarity: float) -> Equations:
         equations = slice_equations(self.at(poses), target, self._scan.grid, self._region, self._stride)
-        return equations.allowing_for(_MODEL_ERROR * self._region.voxel_mm)
+        return equations.trusted(clarity).allowing_for(_MODEL_ERROR * self._region.voxel_mm)
 
-    def place(self, target: Prediction, *, by_slice: bool) -> Placement:
+    def place(self, target: Prediction, clarity: float, *, by_slice: bool) -> Placement:
         """Take Gauss-Newton steps in the poses, with the eddy field held."""
         region, poses = self._region, self.poses
         times = self._acquisition.run_of(self._volume).times if by_slice else None
         for _ in range(_MOST_STEPS):
-            equations = self.equations(target, poses)
+            equations = self.equations(target, poses, clarity)
             base = poses if times is None else mean_pose(poses)
             current = region.steps(poses @ np.linalg.inv(base))
             path = best_path(equations, current, times, region.voxel_mm)
@@ -73,7 +74,7 @@ class _Volume:
             poses = region.poses(current + (path.steps - current) / max(step / LONGEST_STEP, 1)) @ base
             if step < _CONVERGED:
                 break
-        return Placement(poses, path, equations.samples)
+        return Placement(poses, path, equations.samples, equations.pose_errors())
 
     def place_by_weighted(self, model: SignalModel) -> Placement | None:
         """Return a b=0 volume's path about its mean pose, or None if it shows no motion within.
@@ -87,7 +88,7 @@ class _Volume:
         values = interpolate(self._acquired, region, "cubic").values
         predicted = model.b0_from_weighted(values)
         precision = precision_of((values - predicted) ** 2, values, region)
-        placed = self.place(isotropic_prediction(predicted, precision, region), by_slice=True)
+        placed = self.place(isotropic_prediction(predicted, precision, region), 1.0, by_slice=True)
         path = np.linalg.inv(mean_pose(placed.poses)) @ placed.poses
 
         def roughness(poses: np.ndarray) -> float:
@@ -104,8 +105,9 @@ def volume_equations(model: SignalModel, acquisition: AcquisitionModel) -> list[
     """Return what each volume's slices say of their present poses."""
 
     def of_volume(volume: int) -> Equations:
-        target = model.prediction(volume, acquisition)
-        return _Volume(model.series, acquisition, volume).equations(target, acquisition.poses[volume])
+        target, fit = model.prediction(volume, acquisition), model.fits[model.series.shell_of[volume]]
+        own = _Volume(model.series, acquisition, volume)
+        return own.equations(target, own.poses, fit.clarity(1.0))
 
     return thread_map(of_volume, range(len(acquisition.poses)), model.series.n_threads)
 
@@ -119,11 +121,13 @@ def registrations(
     smoothest = by_slice and min(series.shells[0].volumes, key=lambda b0: stripiness(series.scan.volume(b0)))
 
     def place(volume: int) -> Placement:
-        own, share = _Volume(series, acquisition, volume), shares[series.shell_of[volume]]
+        own, shell = _Volume(series, acquisition, volume), series.shell_of[volume]
         is_anchor = by_slice and volume == smoothest
         if is_anchor and (placed := own.place_by_weighted(model)):
             return placed
-        placed = own.place(model.prediction(volume, acquisition, share), by_slice=by_slice and not is_anchor)
+        share = shares[shell]
+        target, clarity = model.prediction(volume, acquisition, share), model.fits[shell].clarity(share)
+        placed = own.place(target, clarity, by_slice=by_slice and not is_anchor)
         return placed._replace(leverage=share * model.leverage[volume])
 
     return [partial(place, volume) for volume in range(len(series.scan))]
@@ -143,7 +147,7 @@ def advance(
     """
     region, poses = series.region, np.empty_like(acquisition.poses)
     change = _eddy_change(series, acquisition, placements, n_terms)
-    for volume, (placed, path, samples, leverage) in enumerate(placements):
+    for volume, (placed, path, samples, _, leverage) in enumerate(placements):
         steps = region.steps(placed @ np.linalg.inv(acquisition.poses[volume]))
         steps -= leverage * np.average(steps, 0, samples + 1e-9)
         steps += path.eddy_response[..., :n_terms] @ change[volume]

@@ -11,18 +11,22 @@ from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.stacks import SliceStacks
 from restore_nipype.core.masking.brain import brain_mask
+from restore_nipype.core.motion.continuity import steadied
 from restore_nipype.core.parallel import thread_map, together
 from restore_nipype.core.prediction.shell_model import model_shells
+from restore_nipype.core.registration.gauss_newton import Match
 from restore_nipype.core.registration.images import Registration
 from restore_nipype.core.registration.mutual_information import Model, by_mutual_information
-from restore_nipype.core.registration.pyramid import COARSE, FINE, level_size, shrunk
+from restore_nipype.core.registration.pyramid import COARSE, FINE, head_of, level_size, shrunk
 from restore_nipype.core.spatial.grid import Image
 from restore_nipype.core.spatial.region import Voxels
 from restore_nipype.core.spatial.resample import resample
-from restore_nipype.core.spatial.rigid import mean_pose
+from restore_nipype.core.spatial.rigid import mean_pose, rigid_matrices, rigid_parameters
 from restore_nipype.core.spatial.transform import Affine
 
 _MOST_VOLUMES = 10  # of a kind; more would not change the brain's outline
+_BY_CHANCE = 0.1  # the agreement of two images of noise is 0.05 to 0.09, after a search
+_REFINED = 0.15  # voxels
 
 
 def find_volumes(
@@ -46,31 +50,52 @@ def find_volumes(
     _, *images = together(partial(import_module, "dipy.align.imaffine"), *tasks, n_threads=n_threads)
     shells = [group.volumes for group in model_shells(scan.gradients)]
     to_volume, means = np.empty((len(scan), 4, 4)), []
+    errors, shared = np.zeros(len(scan)), np.zeros((len(scan), len(shells) - 1))
     for volumes in shells:
         group = [images[volume] for volume in volumes]
-        mean, found = _align_shell(group, model if precise else None, n_threads)
+        mean, found, errors[volumes] = _align_shell(group, model if precise else None, n_threads)
         to_volume[volumes] = [each.matrix for each in found]
         means.append(mean)
     to_lower = np.eye(4)
-    for (lower, fixed), (higher, moving) in pairwise(zip(shells, means, strict=True)):
+    for number, ((lower, fixed), (higher, moving)) in enumerate(pairwise(zip(shells, means, strict=True))):
         # The head may not have moved between the two shells' nearest volumes in time.
         near, own = np.unravel_index(np.abs(lower[:, None] - higher).argmin(), (len(lower), len(higher)))
         unmoved = np.linalg.inv(to_volume[higher[own]]) @ to_volume[lower[near]] @ np.linalg.inv(to_lower)
         guess = replace(Affine.between(fixed.grid, moving.grid), matrix=unmoved)
-        to_lower = (
-            Registration(fixed, "other", (COARSE, FINE)).find(moving, [guess]).transform.matrix @ to_lower
-        )
+        match = Registration(fixed, "other", (COARSE, FINE)).find(moving, [guess])
+        to_lower = match.transform.matrix @ to_lower
+        shared[np.concatenate(shells[number + 1 :]), number] = _doubt(match)
         to_volume[higher] = to_volume[higher] @ to_lower
     moved = start.moved(np.linalg.inv(to_volume))
+    moved = moved if precise else _by_neighbours(moved, images[scan.reference], errors, shared, scan)
     return moved.moved(np.linalg.inv(mean_pose(moved.poses[scan.reference])))
 
 
-def _align_shell(group: list[Image], model: Model | None, n_threads: int) -> tuple[Image, list[Affine]]:
-    """Return a shell's mean, and the transforms from it to each volume."""
+def _doubt(match: Match) -> float:
+    """Return a match's error in mm. Its own figure holds only if it has found the head, and not noise."""
+    return match.error / max(match.agreement - _BY_CHANCE, 1e-3)
+
+
+def _by_neighbours(
+    found: AcquisitionModel, head: Image, errors: np.ndarray, shared: np.ndarray, scan: SliceStacks
+) -> AcquisitionModel:
+    """Let time settle the poses whose errors, in mm, are more than refinement would take out."""
+    (centre, radius), voxel_mm = head_of(head), scan.spacing[1:].mean()
+    errors, shared = (each / voxel_mm * (each > _REFINED * voxel_mm) for each in (errors, shared))
+    poses, units = mean_pose(found.head_poses), np.repeat([1, radius], 3) / voxel_mm
+    steps = steadied(rigid_parameters(poses, centre) * units, errors, shared, found.begins_run)
+    return found.moved(rigid_matrices(steps / units, centre) @ np.linalg.inv(poses))
+
+
+def _align_shell(
+    group: list[Image], model: Model | None, n_threads: int
+) -> tuple[Image, list[Affine], list[float]]:
+    """Return a shell's mean, the transforms from it to each volume, and their errors in mm."""
     median = np.median([image.data[::2, ::2, ::2] for image in group], axis=0)
     typical = min(group, key=lambda image: np.abs(image.data[::2, ::2, ::2] - median).mean())
     registration = Registration(typical, "same")
-    found = thread_map(lambda image: registration.find(image).transform, group, n_threads)
+    matches = thread_map(registration.find, group, n_threads)
+    found = [match.transform for match in matches]
 
     def mean() -> Image:
         def aligned(n: int) -> np.ndarray:
@@ -84,7 +109,7 @@ def _align_shell(group: list[Image], model: Model | None, n_threads: int) -> tup
         found = thread_map(
             lambda n: by_mutual_information(group[n], fixed, found[n], model), range(len(group)), n_threads
         )
-    return mean(), found
+    return mean(), found, list(map(_doubt, matches))
 
 
 def _as_corrected(scan: SliceStacks, acquisition: AcquisitionModel, volume: int, grid: Voxels) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.acquisition.slice_timing import interleaved_times
-from restore_nipype.core.motion.normal_equations import N_POSE, Equations
+from restore_nipype.core.motion.normal_equations import INERTIA, N_POSE, Equations
 from restore_nipype.core.parallel import kernel
 from restore_nipype.core.robust import REWEIGHTINGS, SIGNIFICANT
 
@@ -30,7 +30,6 @@ _INFLATION = (
 )
 _EPISODE = 1.2  # moments over which that variance is averaged
 _WARP = 0.02  # voxels, for each Chebyshev polynomial of height
-_INERTIA = 1e-3  # 1/mm²; holds in place what no voxel determines
 
 
 class Path(NamedTuple):
@@ -79,7 +78,7 @@ def likeliest_times(
 
     def unsettled(equations: Equations) -> float:
         vector, matrix = equations.vector[:, :N_POSE, None], equations.matrix[:, :N_POSE, :N_POSE]
-        return float((vector * np.linalg.solve(matrix + _INERTIA * np.eye(N_POSE), vector)).sum())
+        return float((vector * np.linalg.solve(matrix + INERTIA * np.eye(N_POSE), vector)).sum())
 
     def evidence(equations: Equations, times: np.ndarray) -> float:
         problem = _PathProblem(equations, at_rest, times, _warps(equations, voxel_mm))
@@ -114,7 +113,7 @@ class _PathProblem:
         self._times, self._length = times, int(times.max()) + 1
         size = equations.matrix.shape[1]
         self._n_eddy = size - N_POSE
-        matrix = equations.matrix + _INERTIA / len(times) * np.eye(size)
+        matrix = equations.matrix + INERTIA / len(times) * np.eye(size)
         vector = equations.vector + (matrix[:, :, :N_POSE] @ current[:, :, None])[..., 0]
         # From the other unknowns, the eddy terms and then the warps, to each slice's own.
         others = np.broadcast_to(np.eye(size)[:, N_POSE:], (len(times), size, self._n_eddy))
@@ -131,7 +130,7 @@ class _PathProblem:
 
     def evidence(self, variances: list[np.ndarray]) -> float:
         """Return twice the log of the marginal likelihood, less a constant."""
-        unseen = np.zeros_like(self._blocks) + _INERTIA / self._length * np.eye(N_POSE)
+        unseen = np.zeros_like(self._blocks) + INERTIA / self._length * np.eye(N_POSE)
         prior, posterior = (
             _solve_banded(blocks, *variances, np.zeros((len(self._vector), 1)))
             for blocks in (unseen, self._blocks)

@@ -113,6 +113,10 @@ class Region(Voxels):
                 values = _mixed(values, neighbours, np.float32(variance / steps / 2))
         return values
 
+    def slopes(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Return the (3, n) change of (voxels,) values to the next voxel, at n ``chosen`` numbers."""
+        return values[self._neighbours[:, 1, chosen]] - values[chosen]
+
     def mixed(self, values: np.ndarray, share: float) -> np.ndarray:
         """Add this share of the second difference along each axis in turn; a negative one sharpens."""
         for neighbours in self._neighbours:

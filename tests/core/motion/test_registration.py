@@ -14,6 +14,7 @@ from restore_nipype.core.motion.stages import refine_volumes
 from restore_nipype.core.motion.start import find_volumes
 from restore_nipype.core.registration.gauss_newton import Target
 from restore_nipype.core.simulation import protocol
+from restore_nipype.core.simulation.scenario import interleaved
 from restore_nipype.core.spatial.grid import Image
 from restore_nipype.core.spatial.rigid import rigid_matrices
 from restore_nipype.core.spatial.transform import Affine
@@ -227,3 +228,21 @@ def test_the_shells_of_a_thin_slab_are_not_left_tilted(case, seed):
         seed=seed,
     )
     assert slab.errors(slab.volume_wise()).mean() < 0.7
+
+
+def test_a_still_head_keeps_still_through_a_shell_that_shows_only_noise(case):
+    still = case(gradients=protocol(12, (700, 9000)))
+    found = still.slice_wise(still.volume_wise())
+    assert still.errors(found).max() < 0.05 * still.scan.spacing[0]
+    assert moving_volumes(found) == []
+
+
+def test_volumes_of_noise_lie_where_their_neighbours_in_time_do_and_share_their_eddy_currents(case):
+    gradients = interleaved(protocol(12, (700, 9000), 1))
+    turned = np.arange(25) >= 13
+    moving = case(poses=poses_of(4.0 * turned, 0, 0, 0, 0, 8.0 * turned), gradients=gradients, eddy_mm=3)
+    errors, is_noise = moving.errors(moving.volume_wise()), gradients.bvals > 700
+    assert is_noise[12]  # nothing tells on which side of the turn this one lies
+    assert errors[~is_noise].max() < 0.4
+    # Their eddy currents, and the errors of those, are 3.6 times the lower shell's.
+    assert np.delete(errors, 12).max() < 3.6 * 0.4
