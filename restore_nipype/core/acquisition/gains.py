@@ -83,7 +83,8 @@ def estimate_gains(
     n, is_b0, scatter = len(levels), gradients.is_b0, np.broadcast_to(scatter, levels.shape)
     time, steps = np.linspace(-0.5, 0.5, n), _STEP * np.tri(n)
     drift = _DRIFT * np.c_[time, time**2]
-    weights = 1 / np.maximum(scatter / max(np.median(scatter[~is_b0]), MODEL_ERROR), 1)
+    telling = scatter[~is_b0 & (scatter < VAGUE)]
+    weights = 1 / np.maximum(scatter / max(np.median(telling) if len(telling) else 0, MODEL_ERROR), 1)
     against = np.where(is_b0, SIGNIFICANT / 4, SIGNIFICANT / 2)  # runs nearly always begin at b=0
     contrast = ~is_b0 / np.sum(~is_b0) - is_b0 / np.sum(is_b0)
     known = steps[:, np.flatnonzero(begins_run)[1:]]

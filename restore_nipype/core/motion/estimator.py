@@ -102,7 +102,9 @@ class Estimator:
             return Observation.of(interpolate(series.acquired(volume, acquisition), series.region, "cubic"))
 
         if observations is None:
-            self._accept(Observations.collect(series, acquisition, interpolated))
+            self._accept(
+                Observations.collect(series, acquisition, interpolated), np.ones(len(series.scan), bool)
+            )
         else:
             self.observations = observations
 
@@ -166,7 +168,7 @@ class Estimator:
         region, offsets = self.series.region, np.tile(np.eye(4), (len(model.fits), 1, 1))
         for number in range(1, len(offsets)):
             lower, higher = model.fits[number - 1 : number + 1]
-            if not lower.clarity(0.0) * higher.clarity(0.0):  # noise would match anywhere
+            if not (lower.edges.shown.any() and higher.edges.shown.any()):  # noise would match anywhere
                 offsets[number], self._offset_errors[number - 1] = (
                     offsets[number - 1],
                     VAGUE * region.voxel_mm,
@@ -199,10 +201,10 @@ class Estimator:
         if free.whole_series:
             in_order = [ratios[volume] for volume in sorted(ratios)]
             self.acquisition = intensity.fit_intensity(model, acquisition, in_order, self._terms)
-        self._accept(observations)
+        self._accept(observations, model.shown)
 
-    def _accept(self, observations: Observations) -> None:
+    def _accept(self, observations: Observations, shown: np.ndarray) -> None:
         if self._terms.gains:
-            observations = intensity.with_gains(self.series, observations)
+            observations = intensity.with_gains(self.series, observations, shown)
             self.acquisition = replace(self.acquisition, gains=observations.acquisition.gains)
         self.observations, self._model = observations, None

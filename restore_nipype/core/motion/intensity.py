@@ -22,7 +22,15 @@ from restore_nipype.core.acquisition.spin_history import spin_history_error
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.prediction.signal_model import Comparison, SignalModel
-from restore_nipype.core.robust import CAUCHY, MAD_TO_SD, MODEL_ERROR, REWEIGHTINGS, SAMPLES, SIGNIFICANT
+from restore_nipype.core.robust import (
+    CAUCHY,
+    MAD_TO_SD,
+    MODEL_ERROR,
+    REWEIGHTINGS,
+    SAMPLES,
+    SIGNIFICANT,
+    VAGUE,
+)
 from restore_nipype.core.spatial.region import Region, at_numbers
 
 _RATES = np.geomspace(0.5, 16, 11)  # TR / T1, from fast multiband in a baby to a slow scan of an adult
@@ -51,8 +59,11 @@ class SignalRatios(NamedTuple):
     weights: np.ndarray
 
 
-def with_gains(series: ModelledSeries, observations: Observations) -> Observations:
-    """Estimate the gains anew, and return the observations as they then are. Their values are reused."""
+def with_gains(series: ModelledSeries, observations: Observations, shown: np.ndarray) -> Observations:
+    """Estimate the gains anew, and return the observations as they then are. Their values are reused.
+
+    Only the volumes that have ``shown`` the head count: the level of noise tells no gain.
+    """
     region, acquisition = series.region, observations.acquisition
     numbers = np.flatnonzero(region.in_brain)
     numbers = numbers[:: max(len(numbers) // SAMPLES, 1)]
@@ -70,7 +81,7 @@ def with_gains(series: ModelledSeries, observations: Observations) -> Observatio
     levels, scatter = volume_levels(sums, series.scan.gradients)
     scaled = np.log(acquisition.slice_gains)  # 0 for a slice without brain
     levels += np.log(acquisition.gains) + scaled.sum(1) / np.maximum(np.count_nonzero(scaled, axis=1), 1)
-    gains = estimate_gains(levels, gradients, acquisition.begins_run, scatter).values
+    gains = estimate_gains(levels, gradients, acquisition.begins_run, np.where(shown, scatter, VAGUE)).values
     observations.values[:] *= (acquisition.gains / gains).astype(np.float32)[:, None]
     return replace(observations, acquisition=replace(acquisition, gains=gains))
 

@@ -105,9 +105,8 @@ def volume_equations(model: SignalModel, acquisition: AcquisitionModel) -> list[
     """Return what each volume's slices say of their present poses."""
 
     def of_volume(volume: int) -> Equations:
-        target, fit = model.prediction(volume, acquisition), model.fits[model.series.shell_of[volume]]
         own = _Volume(model.series, acquisition, volume)
-        return own.equations(target, own.poses, fit.clarity(1.0))
+        return own.equations(model.prediction(volume, acquisition), own.poses, model.clarity(volume))
 
     return thread_map(of_volume, range(len(acquisition.poses)), model.series.n_threads)
 
@@ -121,12 +120,11 @@ def registrations(
     smoothest = by_slice and min(series.shells[0].volumes, key=lambda b0: stripiness(series.scan.volume(b0)))
 
     def place(volume: int) -> Placement:
-        own, shell = _Volume(series, acquisition, volume), series.shell_of[volume]
+        own, share = _Volume(series, acquisition, volume), shares[series.shell_of[volume]]
         is_anchor = by_slice and volume == smoothest
         if is_anchor and (placed := own.place_by_weighted(model)):
             return placed
-        share = shares[shell]
-        target, clarity = model.prediction(volume, acquisition, share), model.fits[shell].clarity(share)
+        target, clarity = model.prediction(volume, acquisition, share), model.clarity(volume, share)
         placed = own.place(target, clarity, by_slice=by_slice and not is_anchor)
         return placed._replace(leverage=share * model.leverage[volume])
 

@@ -30,6 +30,7 @@ from restore_nipype.core.spatial.region import Voxels
 # Shares of the second difference, added in turn along each axis. Without them, errors of FA and direction
 # grow by 5%. The b=0 image has little noise, and edges of fluid that would ring, so it gets less.
 _FILTER, _B0_FILTER = (1 / 4, -1 / 3, -1 / 3), (0.2, -0.37)
+_STAND_INS = 4  # volumes
 
 
 class _ShellTerms(NamedTuple):
@@ -69,6 +70,9 @@ class Resampler:
         self._unmodelled = Voxels(~series.region.voxels | (not cubic))
         self.bvecs = series.scan.seen_bvecs(acquisition)
         self._fits = self._fit() if cubic else []
+        self._is_dropped = [
+            (bad.all((1, 2)) | (kept == 0)).all() for bad, kept in zip(outliers, slice_weights, strict=True)
+        ]
 
     def __call__(self, volume: int) -> ResampledVolume:
         acquired, shape = self._acquired(volume), self._series.region.grid.shape
@@ -85,7 +89,20 @@ class Resampler:
             voxels.put(result.data, np.maximum(seen.values, 0))
             voxels.put(result.weights, weights)
             voxels.put(result.replaced, (weights == 0) & (seen.rejected > 1 - MIN_COVERAGE))
+        if self._is_dropped[volume]:
+            result.weights[:], result.replaced[:] = 0, True
+            self._fill_surroundings(volume, result.data)
         return result
+
+    def _fill_surroundings(self, volume: int, data: np.ndarray) -> None:
+        """Beyond the model, give a dropped volume the mean of its shell's nearest sound ones."""
+        series, beyond = self._series, Voxels(~self._series.region.voxels)
+        sound = [
+            each for each in series.shells[series.shell_of[volume]].volumes if not self._is_dropped[each]
+        ]
+        nearest = sorted(sound, key=lambda each: abs(each - volume))[:_STAND_INS]
+        total = sum(interpolate(self._acquired(each), beyond, "linear").values for each in nearest)
+        beyond.put(data, np.maximum(total, 0) / max(len(nearest), 1))
 
     def _acquired(self, volume: int) -> AcquiredVolume:
         acquired = self._series.acquired(volume, self._acquisition)

@@ -10,11 +10,11 @@ from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
 from restore_nipype.core.harmonics import harmonic_basis
+from restore_nipype.core.prediction.edges import Edges
 from restore_nipype.core.prediction.observations import ModelledSeries, Observation, Observations
 from restore_nipype.core.prediction.projection import Prediction, project
 from restore_nipype.core.prediction.shell_model import FULL_WEIGHT, Shell, fit_shell, hat_matrix
 from restore_nipype.core.registration.similarity import ContrastMap, relative
-from restore_nipype.core.robust import SAMPLES, SIGNIFICANT
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.region import Region
 from restore_nipype.core.spatial.rigid import differ
@@ -25,7 +25,6 @@ _LEAST_SEEN = 0.4  # share of a shell that must have seen a voxel for its predic
 _SHARPENING = 0.7
 VARIANCE_FLOOR = 0.5  # of the brain's median; a zeroed background has no variance at all
 _LEAST_NOISE = 2e-3  # of the signal; interpolation errs by this much even where there is no noise
-_TELLING = 10  # volumes of a shell; enough to tell whether its predictions show anything
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +36,8 @@ class ShellFit:
     seen: np.ndarray  # by enough volumes
     precision: np.ndarray  # of one volume's residual; 0 where it should not steer a registration
     hat: np.ndarray  # (volumes, volumes), as from `hat_matrix`
-    slope_products: np.ndarray  # (3, 3), as from `_slope_products`
+    edges: Edges
     region: Region
-
-    def clarity(self, share: float) -> float:
-        """Return how much of a prediction's slopes is signal, at this share of its departure from the mean.
-
-        That is the part that the predicted volume shows too, as far as chance cannot explain it.
-        """
-        mix = np.array([0, share, 1 - share])
-        shown, power = max(self.slope_products[0] @ mix, 0), mix @ self.slope_products @ mix
-        chance = 4 * power  # a slope has the noise of two voxels, and each pair of volumes counts twice
-        return float(np.sqrt(max(shown**2 - SIGNIFICANT * chance, 0)) / max(power, 1e-30))
 
     @cached_property
     def anisotropy_variance(self) -> np.ndarray:
@@ -91,9 +80,10 @@ class SignalModel:
         self.fitted_with, self.anisotropy = observations.acquisition, anisotropy
         self.predictions = np.empty_like(observations.values)
         self.fits = [self._fit_shell(shell, observations, is_rough) for shell in series.shells]
-        self.leverage = np.zeros(len(series.scan))
+        self.leverage, self.shown = np.zeros(len(series.scan)), np.zeros(len(series.scan), bool)
         for shell, fit in zip(series.shells, self.fits, strict=True):
             self.leverage[shell.volumes] = np.diag(fit.hat) if len(shell.volumes) > 1 else 0
+            self.shown[shell.volumes] = fit.edges.shown
 
     def prediction(self, volume: int, acquisition: AcquisitionModel, share: float = 1.0) -> Prediction:
         """Return a volume's prediction from the others, with this share of its departure from the mean."""
@@ -104,6 +94,10 @@ class SignalModel:
             values = values + left_out * (fit.mean - values)
             precision = precision / (1 + precision * left_out**2 * fit.anisotropy_variance)
         return Prediction(self.region.spline(values), self.region.numbers, precision, fit.anisotropy, changes)
+
+    def clarity(self, volume: int, share: float = 1.0) -> float:
+        """Return the share of that prediction's slopes that is signal; 0 if the volume shows none of it."""
+        return self.fits[self.series.shell_of[volume]].edges.clarity(share) * bool(self.shown[volume])
 
     def b0_from_weighted(self, values: np.ndarray) -> np.ndarray:
         """Predict a b=0 volume, given at the (voxels,), from the mean of the lowest shell."""
@@ -150,28 +144,8 @@ class SignalModel:
         seen = total > _LEAST_SEEN * FULL_WEIGHT * weights[volumes].sum()
         precision = precision_of(squares * FULL_WEIGHT / np.maximum(total, 1), terms[0], region) * seen
         hat = hat_matrix(basis, ridge, weights[volumes])
-        products = self._slope_products(volumes, observations, terms[0], precision)
-        return ShellFit(terms[0].copy(), shell.order_2(terms), seen, precision, hat, products, region)
-
-    def _slope_products(
-        self, volumes: np.ndarray, observations: Observations, mean: np.ndarray, precision: np.ndarray
-    ) -> np.ndarray:
-        """Sum products, in variances, of the slopes of volumes, their predictions and the others' mean."""
-        chosen = np.flatnonzero(precision)
-        chosen = chosen[:: len(chosen) // SAMPLES + 1]
-        of_mean, root, products = (
-            self.region.slopes(mean, chosen),
-            np.sqrt(precision[chosen]),
-            np.zeros((3, 3)),
-        )
-        for volume in volumes[:: -(-len(volumes) // _TELLING)]:
-            own, predicted = (
-                self.region.slopes(each[volume], chosen) for each in (observations.values, self.predictions)
-            )
-            of_others = of_mean + (of_mean - own) / max(len(volumes) - 1, 1)
-            slopes = (np.array([own, predicted, of_others]) * root).reshape(3, -1)
-            products += slopes @ slopes.T
-        return products
+        edges = Edges.of(observations, self.predictions, volumes, terms[0], precision, region)
+        return ShellFit(terms[0].copy(), shell.order_2(terms), seen, precision, hat, edges, region)
 
 
 def harmonic_changes(directions: np.ndarray, start: np.ndarray) -> np.ndarray:

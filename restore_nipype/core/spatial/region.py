@@ -113,9 +113,9 @@ class Region(Voxels):
                 values = _mixed(values, neighbours, np.float32(variance / steps / 2))
         return values
 
-    def slopes(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """Return the (3, n) change of (voxels,) values to the next voxel, at n ``chosen`` numbers."""
-        return values[self._neighbours[:, 1, chosen]] - values[chosen]
+    def with_next(self, numbers: np.ndarray) -> np.ndarray:
+        """Return (4, n): these numbers of voxels, then those of the next voxel along each axis."""
+        return np.vstack([numbers, self._neighbours[:, 1, numbers]])
 
     def mixed(self, values: np.ndarray, share: float) -> np.ndarray:
         """Add this share of the second difference along each axis in turn; a negative one sharpens."""

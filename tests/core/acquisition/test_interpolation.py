@@ -11,6 +11,7 @@ from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.runs import Run
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
+from restore_nipype.core.motion.resampling import Resampler
 from restore_nipype.core.prediction.shell_model import FULL_WEIGHT, fit_shell
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.region import Region, Voxels
@@ -186,6 +187,20 @@ def test_resampling_keeps_more_of_a_wave_than_splines_do_and_does_not_sharpen_it
         (each[:, 16:32] * true).sum() / (true**2).sum() for each in (found[:, 20, :, 20] - 1000, splines)
     )
     assert theirs - 0.002 < ours < 1.03
+
+
+def test_a_dropped_volume_is_replaced_throughout_even_where_it_left_the_field_of_view(case):
+    poses = np.tile(np.eye(4), (17, 1, 1))
+    poses[6, 2, 3] = 30
+    clean, made = case(), case(poses=poses)
+    made.scan.data[6] = 5000
+    outliers = np.zeros(made.scan.data.shape, bool)
+    outliers[6] = True
+    found = Resampler(made.series(), made.truth, outliers, np.ones(outliers.shape[:2]), cubic=True)(6)
+    assert found.replaced.all()
+    assert not found.weights.any()
+    for part in (clean.brain, ~clean.brain):
+        assert np.abs(found.data - clean.scan.data[6])[part].mean() < 2 * clean.simulation.sigma
 
 
 def test_a_rejected_slice_of_a_still_head_is_imputed_without_blur_or_ringing(case):

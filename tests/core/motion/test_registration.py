@@ -237,6 +237,15 @@ def test_a_still_head_keeps_still_through_a_shell_that_shows_only_noise(case):
     assert moving_volumes(found) == []
 
 
+def test_a_lone_volume_of_noise_stays_with_the_others_and_leaves_their_gains(case):
+    still = case(shape=(40, 48, 20))
+    noise = np.random.default_rng(0).normal(0, still.simulation.sigma, (2, *still.scan.shape))
+    still.scan.data[6] = np.hypot(*noise)
+    found = still.slice_wise(still.volume_wise())
+    assert still.errors(found).max() < 0.1 * still.scan.spacing[0]
+    assert np.delete(found.gains, 6) == pytest.approx(1, abs=0.01)
+
+
 def test_volumes_of_noise_lie_where_their_neighbours_in_time_do_and_share_their_eddy_currents(case):
     gradients = interleaved(protocol(12, (700, 9000), 1))
     turned = np.arange(25) >= 13
