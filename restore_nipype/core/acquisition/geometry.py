@@ -25,7 +25,7 @@ Row = tuple[float, float, float, float]
 Matrix = tuple[Row, Row, Row, Row]
 
 
-_NO_FIELD = np.empty((0, 0, 0, 4), np.float32)
+_NO_FIELD, _NO_CHANGES = np.empty((0, 0, 0, 4), np.float32), np.empty((0, 0, 0, 0, 2), np.float32)
 # A voxel of the head is measured where good slices give it at least this share of a full slice's weight.
 MIN_COVERAGE = 0.5
 STILL = 0.1  # voxels of motion within a volume; less is too little to report, or to spoil a spline
@@ -44,6 +44,8 @@ class Geometry(NamedTuple):
     field: np.ndarray  # as from `field_with_slopes`; empty if there is none
     voxels_per_hz: float
     slice_step: float  # the slices' spacing along the first axis of the head's grid, in its voxels
+    field_changes: np.ndarray  # as from `FieldByPose.on_grid`
+    amounts: np.ndarray  # (slices, ways) of those; no ways if there are none
 
     def motion_within(self, shape: tuple[int, ...]) -> float:
         """Return by how many voxels the slices' poses differ, mid-way out in a volume of this shape."""
@@ -72,6 +74,12 @@ def geometry_of(
     eddy = (
         acquired.affine.T @ acquisition.eddy[volume] @ acquired.affine / acquired.voxel_sizes[run.phase_axis]
     )
+    changes, amounts = _NO_CHANGES, np.empty((len(to_head), 0))
+    if field is not None and (by_pose := acquisition.field_by_pose):
+        changes = by_pose.on_grid(head, run.phase_axis, float(acquired.voxel_sizes[run.phase_axis]))
+        amounts = by_pose.amounts(
+            (acquisition.poses[volume] if poses is None else poses) @ np.linalg.inv(run.grid_pose)
+        )
     return Geometry(
         np.ascontiguousarray(to_head, np.float32),
         np.ascontiguousarray(np.linalg.inv(to_head), np.float32),
@@ -80,6 +88,8 @@ def geometry_of(
         _NO_FIELD if field is None else field,
         float(run.voxels_per_hz),
         float(abs(acquired.affine[0, 0] / head.affine[0, 0])),
+        changes,
+        np.ascontiguousarray(amounts, np.float32),
     )
 
 
@@ -154,20 +164,32 @@ def numbers_at(numbers: np.ndarray, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
 
 @inlined
 def field_at(
-    field: np.ndarray, scale: float, pose: Matrix, axis: int, x: Lanes, y: Lanes, z: Lanes
+    geometry: Geometry, index: int, pose: Matrix, x: Lanes, y: Lanes, z: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """Return ``scale`` times the field at a head index, and by what factor that stretches a slice.
+    """Return by how many voxels the field displaces a slice at a head index, and by what factor it stretches.
 
-    ``pose`` takes the slice's indices to the head's, and ``axis`` is its phase-encoding one.
+    ``pose`` takes the slice's indices to the head's.
     """
+    field, scale, axis, n_ways = (
+        geometry.field,
+        geometry.voxels_per_hz,
+        geometry.phase_axis,
+        geometry.amounts.shape[1],
+    )
     i, dx = nearest(x, field.shape[0])
     j, dy = nearest(y, field.shape[1])
     k, dz = nearest(z, field.shape[2])
-    at = ((i * field.shape[1] + j) * field.shape[2] + k) * 4
+    voxel = (i * field.shape[1] + j) * field.shape[2] + k
+    at, change, slope = voxel * 4, floats(0), floats(0)
+    for way in range(n_ways):
+        place, amount = voxel * (2 * n_ways) + 2 * way, geometry.amounts[index, way]
+        change += amount * gather(geometry.field_changes, place)
+        slope += amount * gather(geometry.field_changes, place + 1)
     a, b, c = gather(field, at + 1), gather(field, at + 2), gather(field, at + 3)
     u, v, w = (pose[0][1], pose[1][1], pose[2][1]) if axis == 1 else (pose[0][2], pose[1][2], pose[2][2])
-    shift = scale * (gather(field, at) + a * dx + b * dy + c * dz)
-    return shift, max(1 + scale * (a * u + b * v + c * w), LEAST_STRETCH)
+    change += slope * (u * dx + v * dy + w * dz) * (1 / (u * u + v * v + w * w))
+    shift = scale * (gather(field, at) + a * dx + b * dy + c * dz + change)
+    return shift, max(1 + scale * (a * u + b * v + c * w + slope), LEAST_STRETCH)
 
 
 @inlined
@@ -212,7 +234,7 @@ def undo_susceptibility(
         last = floats(-np.inf)
         for n in range(low, high + 1):
             x, y, z, _ = _on_lines(pose, eddy, axis, index, lines, n)
-            shift, stretch = field_at(field, geometry.voxels_per_hz, pose, axis, x, y, z)
+            shift, stretch = field_at(geometry, index, pose, x, y, z)
             last = max(n + shift, last + LEAST_STRETCH)
             store(places, n * WIDTH, last, WIDTH)
             store(stretches, n * WIDTH, stretch, WIDTH)

@@ -52,7 +52,8 @@ def interpolate(acquired: AcquiredVolume, voxels: Voxels, method: Method) -> Int
             *from_slices(acquired, voxels, cubic=method != "linear", is_residual=method == "residual")
         )
     geometry = geometry._replace(
-        from_head=geometry.from_head.mean(0, keepdims=True, dtype=float).astype(np.float32)
+        from_head=geometry.from_head.mean(0, keepdims=True, dtype=float).astype(np.float32),
+        amounts=geometry.amounts.mean(0, keepdims=True),
     )
     seen = Interpolated(
         *_from_volume(splines.spline_coefficients(image), precision, geometry, voxels.indices)
@@ -79,7 +80,7 @@ def _from_volume(
         depth, cost, left = apply(pose[0], x, y, z), floats(0), count - start
         row, column, gain = distorted(eddy, axis, depth, apply(pose[1], x, y, z), apply(pose[2], x, y, z))
         if len(field):
-            shift, stretch = field_at(field, geometry.voxels_per_hz, back, axis, x, y, z)
+            shift, stretch = field_at(geometry, 0, back, x, y, z)
             row, column = displaced(axis, row, column, shift)
             gain, cost = gain * stretch, pile_up(stretch)
         value, variance = splines.cubic(source, depth, row, column, counting() < left)

@@ -5,7 +5,7 @@ phase-encoding axis. The voxel acquired at ``p`` shows the head at ``x``:
 
     x = pose @ q                                  the slice's pose
     q = w + ([w, 1] @ eddy @ [w, 1] + lag) e      the volume's eddy-current field, and the slice's lag in it
-    p = w + polarity * readout_time * field(x) e  susceptibility, in voxels; it moves with the head
+    p = w + polarity * readout_time * field e     susceptibility, in voxels, at x and for that pose
 
 and its signal is the head's, times
 
@@ -19,6 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
+from restore_nipype.core.acquisition.field_by_pose import FieldByPose
 from restore_nipype.core.acquisition.receive_field import ReceiveField
 from restore_nipype.core.acquisition.runs import Run
 from restore_nipype.core.spatial.rigid import differ
@@ -39,6 +40,7 @@ class AcquisitionModel:
         receive: The coil's sensitivity, or None for an even one.
         recovery_rate: The repetition time over T1, or None to leave spin history out.
         field: From `geometry.field_with_slopes`, on the head's grid; only along the working axes.
+        field_by_pose: What each slice's pose adds to that field, or None.
     """
 
     runs: tuple[Run, ...]
@@ -51,6 +53,7 @@ class AcquisitionModel:
     receive: ReceiveField | None = None
     recovery_rate: float | None = None
     field: np.ndarray | None = None
+    field_by_pose: FieldByPose | None = None
 
     @classmethod
     def at_rest(cls, runs: tuple[Run, ...], n_slices: int, slice_axis: int = 0) -> "AcquisitionModel":
@@ -135,4 +138,5 @@ class AcquisitionModel:
             slice_gains=self.slice_gains[:, order],
             receive=self.receive and replace(self.receive, frame=self.receive.frame @ whole.T),
             field=None,
+            field_by_pose=self.field_by_pose and self.field_by_pose.in_frame(whole),
         )

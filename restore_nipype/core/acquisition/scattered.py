@@ -80,9 +80,7 @@ def in_slice(
     )
     if len(geometry.field):
         pose = rows_of(geometry.to_head, index)
-        shift, stretch = field_at(
-            geometry.field, geometry.voxels_per_hz, pose, axis, head[0], head[1], head[2]
-        )
+        shift, stretch = field_at(geometry, index, pose, head[0], head[1], head[2])
         row, column = displaced(axis, row, column, shift)
         gain, cost = gain * stretch, pile_up(stretch)
     wanted &= in_view(row, n_rows) & in_view(column, n_columns)

@@ -43,19 +43,26 @@ def gradient_amplitudes(gradients: Gradients) -> np.ndarray:
 
 
 def pooled_terms(
-    estimates: np.ndarray, variances: np.ndarray, gradients: Gradients, shell_of: np.ndarray, voxel_mm: float
+    estimates: np.ndarray,
+    variances: np.ndarray,
+    gradients: Gradients,
+    shell_of: np.ndarray,
+    by_pose: np.ndarray,
+    voxel_mm: float,
 ) -> np.ndarray:
     """Draw each volume's (volumes, terms) estimates toward a linear function of its gradient.
 
     Eddy currents change sign with the gradient, and diffusion does not. What a shell's volumes share, or
     what is even in the gradient, is therefore an error of the prediction, and is taken out. How large each
-    term is, and how far volumes depart from linearity, is chosen by the evidence.
+    term is, and how far volumes depart from linearity, is chosen by the evidence. What follows the
+    (volumes, ways) patterns ``by_pose``, given at their prior sizes in voxels, is left to the field too.
     """
     weighted = np.flatnonzero(~gradients.is_b0)
     amplitudes = gradient_amplitudes(gradients)[weighted]
     even = harmonic_basis(gradients.bvecs[weighted], 2) * np.r_[VAGUE, [_APPARENT] * 5]
     errors = np.hstack(
         [even * (shell_of[weighted] == shell)[:, None] for shell in np.unique(shell_of[weighted])]
+        + [by_pose[weighted]]
     )
     pooled = np.zeros_like(estimates)
     for term in range(estimates.shape[1]):

@@ -32,6 +32,7 @@ from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.motion import intensity, poses
 from restore_nipype.core.motion.continuity import remove_gradient_locked_motion
+from restore_nipype.core.motion.field_by_pose import fit_field_by_pose
 from restore_nipype.core.motion.field_refinement import field_change, refine_field
 from restore_nipype.core.motion.intensity import IntensityTerms
 from restore_nipype.core.outliers.detection import OutlierDetector, Thresholds
@@ -149,7 +150,9 @@ class Estimator:
         )
         self._pose_errors = np.array([placed.errors for placed in placements])
         moved = poses.advance(self.series, before, placements, self._n_eddy_terms)
-        moved = refine_field(model, self.observations, moved) if free.whole_series else moved
+        if free.whole_series:
+            moved = refine_field(model, self.observations, moved)
+            moved = fit_field_by_pose(model, self.observations, moved)
         offsets = self._to_reference(moved) @ offsets
         thread_map(lambda n: model.move_shell(n, offsets[n]), range(len(offsets)), self.series.n_threads)
         self.acquisition = moved.moved(offsets[self.series.shell_of])

@@ -13,6 +13,7 @@ from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.slice_timing import stripiness
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
 from restore_nipype.core.motion.eddy_currents import eddy_forms, eddy_terms, pooled_terms
+from restore_nipype.core.motion.field_by_pose import expected_shifts
 from restore_nipype.core.motion.normal_equations import Equations, slice_equations
 from restore_nipype.core.motion.trajectory import Path, best_path
 from restore_nipype.core.parallel import thread_map
@@ -166,10 +167,16 @@ def _eddy_change(
     current = eddy_terms(acquisition.eddy, region)[:, :n_terms]
     estimates = current + (covariances @ vectors[..., None])[..., 0]
     variances, pooled = np.diagonal(covariances, axis1=1, axis2=2), np.zeros_like(current)
+    by_pose = expected_shifts(acquisition, region)
     for volumes in acquisition.encodings():
         gradients = series.scan.gradients[volumes]
         if not gradients.is_b0.all():
             pooled[volumes] = pooled_terms(
-                estimates[volumes], variances[volumes], gradients, series.shell_of[volumes], region.voxel_mm
+                estimates[volumes],
+                variances[volumes],
+                gradients,
+                series.shell_of[volumes],
+                by_pose[volumes],
+                region.voxel_mm,
             )
     return pooled - current

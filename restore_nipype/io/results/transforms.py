@@ -1,11 +1,13 @@
 """The transforms file: where every acquired voxel lay in the head. The manual describes its format."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from restore_nipype.core.acquisition.field_by_pose import DEGREES, FieldByPose
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.receive_field import POWERS, ReceiveField
 from restore_nipype.core.acquisition.runs import Run
@@ -16,15 +18,17 @@ from restore_nipype.io.formats import Format
 from restore_nipype.io.reading.grid import storage_order
 from restore_nipype.io.text import read_json, write_text
 
-_FORMAT = Format(2, name="restore-nipype transforms")
+_FORMAT = Format(3, name="restore-nipype transforms")
 _MAX_BYTES = 2**28
 _AXES = "ijk"
+_BY_POSE = {"frame": (3, 4), "movements": (6, 3, 4), "coefficients": (6, len(DEGREES))}  # and their shapes
 _SCALING = (0.25, 4.0)  # of volume by a pose; no registration of one head comes near these
 
 
 def write_transforms(path: Path, acquisition: AcquisitionModel, grid: Grid, *, needs_field: bool) -> Path:
     """Write a model that is along the grid's stored axes. Its field has a file of its own."""
     runs, receive = [_run_keys(run) for run in acquisition.runs], acquisition.receive
+    by_pose = acquisition.field_by_pose
     header = {
         "format": _FORMAT.name,
         "format_version": _FORMAT.version,
@@ -38,6 +42,7 @@ def write_transforms(path: Path, acquisition: AcquisitionModel, grid: Grid, *, n
         "receive_field": receive
         and {"frame": receive.frame.tolist(), "coefficients": receive.coefficients.tolist()},
         "recovery_rate": acquisition.recovery_rate,
+        "field_by_pose": by_pose and {name: getattr(by_pose, name).tolist() for name in _BY_POSE},
     }
     lines = "".join(f"  {json.dumps(key)}: {json.dumps(value)},\n" for key, value in header.items())
     rows = ",\n".join(
@@ -115,6 +120,10 @@ def _parse(content: dict[str, Any]) -> tuple[AcquisitionModel, Grid]:
             np.array(stored["frame"], float).reshape(3, 4),
             np.array(stored["coefficients"], float).reshape(len(POWERS)),
         )
+    stored = content.get("field_by_pose")
+    by_pose = (
+        [np.array(stored[name], float).reshape(shape) for name, shape in _BY_POSE.items()] if stored else []
+    )
     # Format 1 described its one run in the header.
     runs = tuple(
         _parse_run(run, n_slices) for run in content.get("runs") or [content | {"volumes": len(volumes)}]
@@ -127,6 +136,7 @@ def _parse(content: dict[str, Any]) -> tuple[AcquisitionModel, Grid]:
         lag,
         slice_gains,
         rate,
+        *by_pose,
         *(vars(receive).values() if receive else ()),
     ]
     if not all(np.isfinite(values).all() for values in [*numbers, *(run.grid_pose for run in runs)]):
@@ -141,9 +151,8 @@ def _parse(content: dict[str, Any]) -> tuple[AcquisitionModel, Grid]:
     if sum(run.n_volumes for run in runs) != len(volumes) or min(run.n_volumes for run in runs) < 1:
         raise ValueError("the runs do not add up to the volumes")
     eddy = (eddy + eddy.swapaxes(1, 2)) / 2
-    return AcquisitionModel(
-        runs, slice_axis, poses, eddy, lag, gains, slice_gains, receive, rate or None
-    ), grid
+    model = AcquisitionModel(runs, slice_axis, poses, eddy, lag, gains, slice_gains, receive, rate or None)
+    return replace(model, field_by_pose=FieldByPose(*by_pose) if by_pose else None), grid
 
 
 def _parse_run(keys: dict[str, Any], n_slices: int) -> Run:

@@ -1,0 +1,125 @@
+"""Fitting the field's change with the head's pose.
+
+A field that is too low by ``u`` Hz leaves ``-k d(S u)/de`` in a corrected volume, as in `field_refinement`.
+Here ``u`` is the sum of each way of moving's field times its amount, so the residuals are summed with the
+part of those amounts that the signal model has not taken up. That is a ridge regression. A smooth gain for
+each way of moving is fitted beside it and dropped, or shading would pass for compression.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from restore_nipype.core.acquisition.field_by_pose import DEGREES, FieldByPose
+from restore_nipype.core.acquisition.model import AcquisitionModel
+from restore_nipype.core.prediction.observations import Observations
+from restore_nipype.core.prediction.shell_model import FULL_WEIGHT
+from restore_nipype.core.prediction.signal_model import SignalModel
+from restore_nipype.core.robust import MODEL_ERROR, SAMPLES, VAGUE
+from restore_nipype.core.spatial.region import Region
+
+# Prior standard deviations of the terms, for a radian or the brain's radius, over that of the field itself.
+_SIZES = 1.5 * 0.75 ** DEGREES.sum(1)
+_SHADING = np.full(np.count_nonzero(DEGREES.sum(1) <= 3), 0.3)  # of the gain's terms
+_CORRELATED = 3.0  # interpolated voxels share their errors, so about this many count as one
+_NEGLIGIBLE = 0.02  # voxels, of the displacement that the change is expected to bring
+
+
+def fit_field_by_pose(
+    model: SignalModel, observations: Observations, acquisition: AcquisitionModel
+) -> AcquisitionModel:
+    """``model`` must be the fit to ``observations``."""
+    if acquisition.field is None:
+        return acquisition
+    series, region, seen = model.series, model.region, observations.acquisition
+    change = seen.field_by_pose or _unchanging(region)
+    spread = float(region.values(acquisition.field[..., 0])[region.in_brain].std())
+    mm_per_hz = np.array([run.voxels_per_hz * series.scan.spacing[run.phase_axis] for run in seen.runs])
+    amounts = _at_heights(change.amounts(seen.head_poses), seen, model)
+    amounts *= mm_per_hz[seen.run_numbers, None, None]
+    if spread * np.sqrt((amounts**2).sum(2).mean()) < _NEGLIGIBLE * region.voxel_mm:
+        return acquisition
+    n_ways, n_terms = change.coefficients.shape
+    matrix, vector = _equations(model, observations, change, amounts, np.abs(mm_per_hz).max())
+    sizes = np.tile(np.r_[VAGUE * spread, spread * _SIZES[1:], _SHADING], n_ways)
+    current = np.pad(change.coefficients, ((0, 0), (0, len(_SHADING))))
+    current[:, 0] = 0
+    scaled = matrix * sizes * sizes[:, None] + np.eye(len(sizes))
+    step = sizes * linalg.solve(scaled, sizes * vector - current.ravel() / sizes, assume_a="pos")
+    coefficients = (current + step.reshape(n_ways, -1))[:, :n_terms]
+    # A constant field is a translation of the head, and the poses have that.
+    terms = change.terms(region.grid.points(region.mask(region.in_brain))[::11], 1)[0]
+    coefficients[:, 0] -= coefficients @ terms.mean(1)
+    return replace(acquisition, field_by_pose=replace(change, coefficients=coefficients))
+
+
+def expected_shifts(acquisition: AcquisitionModel, region: Region) -> np.ndarray:
+    """Return by about how many voxels each way of moving distorts each volume, as (volumes, ways)."""
+    if acquisition.field is None:
+        return np.empty((len(acquisition.poses), 0))
+    spread = region.values(acquisition.field[..., 0])[region.in_brain].std()
+    amounts = (acquisition.field_by_pose or _unchanging(region)).amounts(acquisition.head_poses).mean(1)
+    return (
+        spread
+        * amounts
+        * np.array([run.voxels_per_hz for run in acquisition.runs])[acquisition.run_numbers, None]
+    )
+
+
+def _unchanging(region: Region) -> FieldByPose:
+    points = region.grid.points(region.mask(region.registered))
+    low, high = points.min(0) - region.spacing / 2, points.max(0) + region.spacing / 2
+    frame = np.c_[2 * np.eye(3), -low - high] / (high - low)[:, None]
+    translations = np.eye(3)[:, :, None] * np.r_[region.centre, 1] / region.radius
+    turns = np.pad(np.cross(np.eye(3), np.eye(3)[:, None]) / 2, ((0, 0), (0, 0), (0, 1)))
+    return FieldByPose(frame, np.concatenate([translations, turns]), np.zeros((6, len(DEGREES))))
+
+
+def _at_heights(amounts: np.ndarray, acquisition: AcquisitionModel, model: SignalModel) -> np.ndarray:
+    """Return the (volumes, slices, ways) amounts at the planes of the head's grid, as they were mixed there."""
+    region, grid = model.region, model.series.scan.grid
+    centres = np.tile(np.r_[region.centre, 1], (grid.shape[0], 1))
+    centres[:, 0] = grid.affine[0, 0] * np.arange(grid.shape[0]) + grid.affine[0, 3]
+    heights = np.einsum(
+        "vsj,sj->vs", (np.linalg.inv(region.grid.affine) @ acquisition.poses)[:, :, 0], centres
+    )
+    weights = np.exp(-np.minimum((np.arange(region.grid.shape[0])[:, None] - heights[:, None]) ** 2, 50))
+    return weights / weights.sum(2, keepdims=True) @ amounts
+
+
+def _equations(
+    model: SignalModel, observations: Observations, change: FieldByPose, amounts: np.ndarray, unit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the normal equations, with each way's terms and then its gain's."""
+    region, axes = model.region, observations.acquisition.phase_axes
+    chosen = np.flatnonzero(region.registered)
+    chosen = chosen[:: len(chosen) // SAMPLES + 1]
+    planes, matrix, vector = region.indices[0, chosen].astype(int), 0.0, 0.0
+    points = region.indices[:, chosen].T @ region.grid.affine[:3, :3].T + region.grid.affine[:3, 3]
+    for axis in np.unique(axes).tolist():
+        terms, slopes = change.terms(points, axis)
+        for shell, fit in zip(model.series.shells, model.fits, strict=True):
+            own = amounts[shell.volumes] * (axes[shell.volumes] == axis)[:, None, None]
+            left = own - np.tensordot(fit.hat, own, 1)
+            if len(shell.volumes) == 1 or not own.any():
+                continue
+            mean, precision = fit.mean[chosen], fit.precision[chosen]
+            root = np.sqrt(precision / (1 + precision * (MODEL_ERROR * mean) ** 2) / np.float32(_CORRELATED))
+            rise = region.values(np.gradient(region.image(fit.mean), region.spacing[axis], axis=axis))[chosen]
+            design = (
+                np.vstack(
+                    [-rise * terms - mean * slopes, mean * terms[: len(_SHADING)] / unit], dtype=np.float32
+                )
+                * root
+            )
+            total, moments = np.zeros((len(chosen), left.shape[2]), np.float32), 0.0
+            for volume, each in zip(shell.volumes, left.astype(np.float32), strict=True):
+                weights = observations.weights[volume, chosen] * np.float32(model.shown[volume] / FULL_WEIGHT)
+                residuals = observations.values[volume, chosen] - model.predictions[volume, chosen]
+                total += each[planes] * (weights * residuals * root)[:, None]
+                shares = np.bincount(planes, weights, len(each)) / len(planes)
+                moments += each.T * shares @ each / (1 - model.leverage[volume])
+            matrix += np.kron(moments, design @ design.T)
+            vector += (design @ total).T.ravel()
+    return matrix, vector
