@@ -70,7 +70,11 @@ def volume_levels(sums: np.ndarray, gradients: Gradients) -> tuple[np.ndarray, n
 
 
 def estimate_gains(
-    levels: np.ndarray, gradients: Gradients, begins_run: np.ndarray, scatter: np.ndarray | float = 0.0
+    levels: np.ndarray,
+    gradients: Gradients,
+    begins_run: np.ndarray,
+    scatter: np.ndarray | float = 0.0,
+    doubtful: np.ndarray | float = 0.0,
 ) -> Gains:
     """Fit the model above.
 
@@ -79,6 +83,7 @@ def estimate_gains(
         gradients: With the directions that the head saw.
         begins_run: (volumes,) true where a run is known to begin. Other steps are searched for.
         scatter: As from `volume_levels`. A volume with more than most counts for less.
+        doubtful: (volumes,) logs that were taken out of the levels, and may be wrong by their own size.
     """
     n, is_b0, scatter = len(levels), gradients.is_b0, np.broadcast_to(scatter, levels.shape)
     time, steps = np.linspace(-0.5, 0.5, n), _STEP * np.tri(n)
@@ -87,7 +92,7 @@ def estimate_gains(
     weights = 1 / np.maximum(scatter / max(np.median(telling) if len(telling) else 0, MODEL_ERROR), 1)
     against = np.where(is_b0, SIGNIFICANT / 4, SIGNIFICANT / 2)  # runs nearly always begin at b=0
     contrast = ~is_b0 / np.sum(~is_b0) - is_b0 / np.sum(is_b0)
-    known = steps[:, np.flatnonzero(begins_run)[1:]]
+    known = np.c_[steps[:, np.flatnonzero(begins_run)[1:]], np.broadcast_to(doubtful, n)]
     found, nuisances = [], [_nuisance(gradients, size) for size in _ANISOTROPY]
     for nuisance, first in product(nuisances, (known, np.hstack([known, drift]))):
         effects, odds = first, 0.0

@@ -32,12 +32,16 @@ from restore_nipype.core.robust import (
     VAGUE,
 )
 from restore_nipype.core.spatial.region import Region, at_numbers
+from restore_nipype.core.spatial.rigid import mean_pose
 
 _RATES = np.geomspace(0.5, 16, 11)  # TR / T1, from fast multiband in a baby to a slow scan of an adult
 _BRAIN_EDGE = 1.9  # of the region's radius: a little beyond the brain's surface
 _COIL_SIZES = 0.6 * 0.6 ** (POWERS.sum(1) - 1)  # prior standard deviations of the log sensitivity's terms
-_CORRELATED = 5.0  # neighbouring nodes share their errors, so about this many count as one
+_CORRELATED = 20.0  # neighbouring nodes share their errors, so about this many count as one
 _LEAST_INFORMATION = 25.0  # a node's ratio must be known to a fifth, or its log is biased
+# The share of their anisotropy that predictions keep here. Over the coil's distances tissue has little, and
+# a shading that comes with some directions only would be taken for it.
+_ANISOTROPY = 0.3
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in with no row of the lattice
 
 
@@ -57,6 +61,7 @@ class SignalRatios(NamedTuple):
 
     logs: np.ndarray
     weights: np.ndarray
+    anisotropy: np.ndarray  # the log ratios of its prediction to the shell's mean
 
 
 def with_gains(series: ModelledSeries, observations: Observations, shown: np.ndarray) -> Observations:
@@ -81,9 +86,25 @@ def with_gains(series: ModelledSeries, observations: Observations, shown: np.nda
     levels, scatter = volume_levels(sums, series.scan.gradients)
     scaled = np.log(acquisition.slice_gains)  # 0 for a slice without brain
     levels += np.log(acquisition.gains) + scaled.sum(1) / np.maximum(np.count_nonzero(scaled, axis=1), 1)
-    gains = estimate_gains(levels, gradients, acquisition.begins_run, np.where(shown, scatter, VAGUE)).values
+    gains = estimate_gains(
+        levels,
+        gradients,
+        acquisition.begins_run,
+        np.where(shown, scatter, VAGUE),
+        _receive_levels(series, acquisition),
+    ).values
     observations.values[:] *= (acquisition.gains / gains).astype(np.float32)[:, None]
     return replace(observations, acquisition=replace(acquisition, gains=gains))
+
+
+def _receive_levels(series: ModelledSeries, acquisition: AcquisitionModel) -> np.ndarray:
+    """Return the (volumes,) mean over the brain of the log of what the receive field did."""
+    if not (receive := acquisition.receive):
+        return np.zeros(len(series.scan))
+    points = series.region.grid.points(series.region.mask(series.region.in_brain))
+    points = np.c_[points, np.ones(len(points))][:: len(points) // 500 + 1].T.astype(np.float32)
+    logs = receive.log_sensitivity(np.linalg.inv(mean_pose(acquisition.head_poses)), points).mean(1)
+    return logs - logs[series.scan.reference]
 
 
 def signal_ratios(model: SignalModel, volume: int, comparison: Comparison, kept: np.ndarray) -> SignalRatios:
@@ -97,7 +118,13 @@ def signal_ratios(model: SignalModel, volume: int, comparison: Comparison, kept:
     )
     known = np.minimum(measured, expected) > _LEAST_INFORMATION
     logs = np.log(np.divide(measured, expected, out=np.ones_like(measured), where=known))
-    return SignalRatios(logs, known * expected / (1 + np.maximum(expected, 0) * MODEL_ERROR**2))
+    anisotropic = lattice.pool(
+        weights * at_numbers(model.predictions[volume] - fit.mean, comparison.numbers, 0.0)
+    )
+    anisotropy = -np.log1p(
+        -np.minimum(np.divide(anisotropic, expected, out=np.zeros_like(measured), where=known), 0.5)
+    )
+    return SignalRatios(logs, known * expected / (1 + np.maximum(expected, 0) * MODEL_ERROR**2), anisotropy)
 
 
 def fit_intensity(
@@ -143,7 +170,7 @@ def _slice_gains(
     what they share has gone into the predictions, so only their priors can settle it. Without these gains,
     MD's error in a multiband scan grows by up to 6%.
     """
-    logs, weights = map(np.array, zip(*ratios, strict=True))
+    logs, weights, _ = map(np.array, zip(*ratios, strict=True))
     total, region, lattice = weights.sum(2), model.region, model.series.scan.lattice
     nodes = np.flatnonzero(weights.any((0, 1)))[::3]
     points = lattice.points[:, :, nodes]
@@ -186,7 +213,8 @@ def _equations(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the (terms, values) design, the log ratios before any correction, and their weights."""
     lattice = model.series.scan.lattice
-    logs, weights = map(np.array, zip(*ratios, strict=True))
+    logs, weights, anisotropy = map(np.array, zip(*ratios, strict=True))
+    logs += (1 - _ANISOTROPY) * anisotropy
     nodes = np.flatnonzero((weights > 0).mean((0, 1)) > 0.1)
     wanted = min(max(SAMPLES // weights[..., 0].size, 8), len(nodes))
     nodes = np.sort(nodes[np.argsort(np.arange(len(nodes)) * _GOLDEN % 1)[:wanted]])
@@ -207,6 +235,7 @@ def _equations(
     table = np.array(thread_map(columns, range(len(ratios)), model.series.n_threads), np.float32)
     for shell, fit in zip(model.series.shells, model.fits, strict=True):
         others = (fit.hat - np.diag(np.diag(fit.hat))) / np.maximum(1 - np.diag(fit.hat), 1e-3)[:, None]
+        others = _ANISOTROPY * others + (1 - _ANISOTROPY) / len(others)
         predicted = np.tensordot(others.astype(np.float32), table[shell.volumes, :-1], 1)
         table[shell.volumes, :-1] -= _carried_over(predicted, -2)
         weights[shell.volumes] *= len(shell.volumes) > 1
