@@ -50,8 +50,11 @@ class OutlierDetector:
         self._spin_errors = spin_history_error(model.fitted_with, region, self._series.scan.spacing[0])
         if self._thresholds:
             self._usual_misfits = [self._usual_misfit(model, volumes) for volumes in shells]
+            # Few b=0 volumes that disagree would take their own faults for noise.
+            precisions = (np.maximum(fit.precision, model.fits[1].precision) for fit in model.fits)
             self._snr = [
-                np.median((fit.mean * np.sqrt(fit.precision))[region.in_brain]) for fit in model.fits
+                np.median((fit.mean * np.sqrt(precision))[region.in_brain])
+                for fit, precision in zip(model.fits, precisions, strict=True)
             ]
             # Flowing CSF makes b=0 volumes differ locally, and they are too few to tell which is right.
             self._usual_losses = [None, *(usual_loss(model, observations, volumes) for volumes in shells[1:])]
