@@ -65,7 +65,7 @@ class FieldByPose:
         )
 
     def _factors(self, points: np.ndarray, axis: int) -> tuple[int, np.ndarray, np.ndarray]:
-        """Return the cube's axis that lies along ``axis``, the (3, degrees, n) polynomials, and its slopes."""
+        """Return the cube's axis along ``axis``, the (3, degrees, n) polynomials, and that one's slopes."""
         places, along = (
             self.frame[:, :3] @ points.T + self.frame[:, 3:],
             int(np.abs(self.frame[:, axis]).argmax()),

@@ -13,6 +13,7 @@ A round updates these blocks, each with the others held. The module that solves 
 4. Shells (`registration.gauss_newton`). Each shell's offset maximises the local mutual information of its
    mean with that of the shell below. No volume's own residual can show it.
 5. Field (`field_refinement`). With both polarities, it minimises sum of p (o - m)² plus bending energy.
+   Its change with the pose (`field_by_pose`) minimises the same, with a Gaussian prior.
 6. Outliers (`outliers.detection`). Voxels too far below P m, and slices that fit it badly, get no weight.
 7. Observations (`SignalModel.observe`). o = s m + I(y - s P m) for the interpolation I; outliers are imputed.
 8. Intensity (`intensity`). The receive field, spin history and gains minimise the squares of log(y / P m),
@@ -32,7 +33,7 @@ from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.motion import intensity, poses
 from restore_nipype.core.motion.continuity import remove_gradient_locked_motion
-from restore_nipype.core.motion.field_by_pose import fit_field_by_pose
+from restore_nipype.core.motion.field_by_pose import fit_field_by_pose, step_size
 from restore_nipype.core.motion.field_refinement import field_change, refine_field
 from restore_nipype.core.motion.intensity import IntensityTerms
 from restore_nipype.core.outliers.detection import OutlierDetector, Thresholds
@@ -160,7 +161,8 @@ class Estimator:
         steps = region.steps(self.acquisition.poses @ np.linalg.inv(before.poses))
         sizes = [poses.size_of(*each) for each in zip(steps, (p.samples for p in placements), strict=True)]
         # The field closes in more slowly than the poses.
-        return max(np.mean(sizes) / region.voxel_mm, 2 * field_change(before, moved, region)) < _SETTLED
+        of_field = max(field_change(before, moved, region), step_size(before, moved, region))
+        return max(np.mean(sizes) / region.voxel_mm, 2 * of_field) < _SETTLED
 
     def _to_reference(self, acquisition: AcquisitionModel) -> np.ndarray:
         """Results show the head as it lay in the first b=0 volume."""

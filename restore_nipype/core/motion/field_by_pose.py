@@ -9,7 +9,7 @@ each way of moving is fitted beside it and dropped, or shading would pass for co
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
 from restore_nipype.core.acquisition.field_by_pose import DEGREES, FieldByPose
 from restore_nipype.core.acquisition.model import AcquisitionModel
@@ -23,6 +23,7 @@ from restore_nipype.core.spatial.region import Region
 _SIZES = 1.5 * 0.75 ** DEGREES.sum(1)
 _SHADING = np.full(np.count_nonzero(DEGREES.sum(1) <= 3), 0.3)  # of the gain's terms
 _CORRELATED = 3.0  # interpolated voxels share their errors, so about this many count as one
+_FEW = 2000  # voxels; enough for a mean
 _NEGLIGIBLE = 0.02  # voxels, of the displacement that the change is expected to bring
 
 
@@ -49,9 +50,22 @@ def fit_field_by_pose(
     step = sizes * linalg.solve(scaled, sizes * vector - current.ravel() / sizes, assume_a="pos")
     coefficients = (current + step.reshape(n_ways, -1))[:, :n_terms]
     # A constant field is a translation of the head, and the poses have that.
-    terms = change.terms(region.grid.points(region.mask(region.in_brain))[::11], 1)[0]
-    coefficients[:, 0] -= coefficients @ terms.mean(1)
+    coefficients[:, 0] -= coefficients @ _in_brain(change, region).mean(1)
     return replace(acquisition, field_by_pose=replace(change, coefficients=coefficients))
+
+
+def step_size(before: AcquisitionModel, after: AcquisitionModel, region: Region) -> float:
+    """Return by how many voxels, as a root mean square, a new fit displaces the volumes' brains."""
+    if not (change := after.field_by_pose):
+        return 0.0
+    step = change.coefficients - (before.field_by_pose.coefficients if before.field_by_pose else 0)
+    hertz = change.amounts(after.head_poses).mean(1) @ step @ _in_brain(change, region)
+    return float(hertz.std()) * max(abs(run.voxels_per_hz) for run in after.runs)
+
+
+def _in_brain(change: FieldByPose, region: Region) -> np.ndarray:
+    points = region.grid.points(region.mask(region.in_brain))
+    return change.terms(points[:: len(points) // _FEW + 1], 1)[0]
 
 
 def expected_shifts(acquisition: AcquisitionModel, region: Region) -> np.ndarray:
@@ -77,7 +91,7 @@ def _unchanging(region: Region) -> FieldByPose:
 
 
 def _at_heights(amounts: np.ndarray, acquisition: AcquisitionModel, model: SignalModel) -> np.ndarray:
-    """Return the (volumes, slices, ways) amounts at the planes of the head's grid, as they were mixed there."""
+    """Return (volumes, slices, ways) amounts at the planes of the head's grid, which mix the slices."""
     region, grid = model.region, model.series.scan.grid
     centres = np.tile(np.r_[region.centre, 1], (grid.shape[0], 1))
     centres[:, 0] = grid.affine[0, 0] * np.arange(grid.shape[0]) + grid.affine[0, 3]

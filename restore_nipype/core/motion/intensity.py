@@ -5,7 +5,8 @@ At each node of the slices' lattice, the log ratio of measured to predicted sign
     (I - L) [receive terms @ coefficients + strength * log recovery(rate)]
 
 where ``L`` predicts each volume of a shell from the others: what they share has gone into the prediction.
-This is a robust ridge regression for each rate that is tried, and costs about ``nodes * terms²``.
+That prediction keeps only some of its anisotropy. This is a robust ridge regression for each rate that is tried,
+and costs about ``nodes * terms²``.
 """
 
 from dataclasses import replace
@@ -37,11 +38,9 @@ from restore_nipype.core.spatial.rigid import mean_pose
 _RATES = np.geomspace(0.5, 16, 11)  # TR / T1, from fast multiband in a baby to a slow scan of an adult
 _BRAIN_EDGE = 1.9  # of the region's radius: a little beyond the brain's surface
 _COIL_SIZES = 0.6 * 0.6 ** (POWERS.sum(1) - 1)  # prior standard deviations of the log sensitivity's terms
-_CORRELATED = 20.0  # neighbouring nodes share their errors, so about this many count as one
+_CORRELATED = 5.0  # neighbouring nodes share their errors, so about this many count as one
 _LEAST_INFORMATION = 25.0  # a node's ratio must be known to a fifth, or its log is biased
-# The share of their anisotropy that predictions keep here. Over the coil's distances tissue has little, and
-# a shading that comes with some directions only would be taken for it.
-_ANISOTROPY = 0.3
+_SMOOTH = np.count_nonzero(POWERS.sum(1) <= 2)  # of the receive field's terms; they make a volume's shading
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in with no row of the lattice
 
 
@@ -135,19 +134,11 @@ def fit_intensity(
     if not (receive or spin):
         return acquisition
     field = acquisition.receive or ReceiveField(_frame(model.region), np.zeros(len(POWERS)))
-    design, target, weights = _equations(model, acquisition, ratios, field, spin)
-    if not len(target):
+    equations = _equations(model, acquisition, ratios, field, spin)
+    if equations is None:
         return acquisition
-    n_terms, solution, robust = len(POWERS), np.zeros(len(design)), weights
-    prior = np.diag(
-        np.r_[(_COIL_SIZES if receive else np.full(n_terms, 1e-9)) ** -2.0, np.zeros(len(design) - n_terms)]
-    )
-    for _ in range(REWEIGHTINGS):
-        scaled = design * (robust / _CORRELATED).astype(np.float32)
-        solution = _likeliest((scaled @ design.T).astype(float) + prior, (scaled @ target).astype(float))
-        squares = weights * (target - solution.astype(np.float32) @ design) ** 2
-        variance = max(float(np.median(squares)) * MAD_TO_SD**2, 1.0)
-        robust = weights / (variance + squares / CAUCHY**2)
+    n_terms = len(POWERS)
+    solution = _solved(equations, _COIL_SIZES if receive else np.full(n_terms, 1e-9))
     shares = solution[n_terms:]
     rate = float(np.exp(np.average(np.log(_RATES), weights=shares))) if shares.any() else None
     fitted = replace(
@@ -204,22 +195,38 @@ def _frame(region: Region) -> np.ndarray:
     return np.c_[np.eye(3), -region.centre] / (_BRAIN_EDGE * region.radius)
 
 
+class _Equations(NamedTuple):
+    """Each table is (terms and then the log ratios before any correction, volumes, nodes of all slices)."""
+
+    residual: np.ndarray  # what the predictions leave
+    anisotropic: np.ndarray  # what they take for anisotropy
+    weights: np.ndarray  # (volumes, nodes)
+    smooth: np.ndarray  # (terms, nodes) of a shading
+    is_weighted: np.ndarray  # (volumes,)
+
+    def smooth_power(self, table: np.ndarray, solution: np.ndarray) -> float:
+        """Return the chi-square of the shading that a solution leaves in the usual weighted volume."""
+        left, weights = table[-1] - np.tensordot(solution.astype(np.float32), table[:-1], 1), self.weights
+        matrices = self.smooth * weights[:, None] @ self.smooth.T + np.eye(len(self.smooth))
+        sums = (weights * left) @ self.smooth.T
+        powers = (np.linalg.solve(matrices, sums[..., None])[..., 0] * sums).sum(1)
+        return float(np.median(powers[self.is_weighted])) + 1e-9 if self.is_weighted.any() else 1.0
+
+
 def _equations(
     model: SignalModel,
     acquisition: AcquisitionModel,
     ratios: list[SignalRatios],
     field: ReceiveField,
     spin: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the (terms, values) design, the log ratios before any correction, and their weights."""
+) -> _Equations | None:
     lattice = model.series.scan.lattice
     logs, weights, anisotropy = map(np.array, zip(*ratios, strict=True))
-    logs += (1 - _ANISOTROPY) * anisotropy
     nodes = np.flatnonzero((weights > 0).mean((0, 1)) > 0.1)
     wanted = min(max(SAMPLES // weights[..., 0].size, 8), len(nodes))
     nodes = np.sort(nodes[np.argsort(np.arange(len(nodes)) * _GOLDEN % 1)[:wanted]])
     if not wanted:
-        return np.empty((0, 0)), np.empty(0), np.empty(0)
+        return None
     points, spacing = lattice.points[:, :, nodes], lattice.slice_spacing
 
     def columns(volume: int) -> np.ndarray:
@@ -233,20 +240,56 @@ def _equations(
         return np.concatenate([change, *recovery, [then, now - then]])
 
     table = np.array(thread_map(columns, range(len(ratios)), model.series.n_threads), np.float32)
+    residual, anisotropic = table[:, :-1], np.empty_like(table[:, :-1])
     for shell, fit in zip(model.series.shells, model.fits, strict=True):
         others = (fit.hat - np.diag(np.diag(fit.hat))) / np.maximum(1 - np.diag(fit.hat), 1e-3)[:, None]
-        others = _ANISOTROPY * others + (1 - _ANISOTROPY) / len(others)
-        predicted = np.tensordot(others.astype(np.float32), table[shell.volumes, :-1], 1)
-        table[shell.volumes, :-1] -= _carried_over(predicted, -2)
+        own = residual[shell.volumes]
+        predicted = _carried_over(np.tensordot(others.astype(np.float32), own, 1), -2)
+        residual[shell.volumes] = own - predicted
+        anisotropic[shell.volumes] = predicted - _carried_over(own.mean(0), -2)
         weights[shell.volumes] *= len(shell.volumes) > 1
-    weights, table[:, -2] = weights[..., nodes], logs[..., nodes] + table[:, -2:].sum(1)
+    residual[:, -1] += logs[..., nodes] + table[:, -1]
+    anisotropic[:, -1] += anisotropy[..., nodes]
+    weights = weights[..., nodes].reshape(len(table), -1)
     # A volume's level has an error of its own, however many nodes show it. If it did not, a head that creeps
     # would let the coil explain a drift.
-    total = weights.sum((1, 2), keepdims=True) + 1e-9
+    total = weights.sum(1, keepdims=True) + 1e-9
     shares = weights / total * (1 - (1 + total / _CORRELATED * (2 * MODEL_ERROR) ** 2) ** -0.5)
-    table -= np.einsum("vtsn,vsn->vt", table, shares)[..., None, None]
-    known = weights > 0
-    return table[:, :-2].swapaxes(0, 1)[:, known], table[:, -2][known], weights[known]
+    tables = [each.reshape(*each.shape[:2], -1).swapaxes(0, 1) for each in (residual, anisotropic)]
+    first, second = (each - np.einsum("tvn,vn->tv", each, shares)[..., None] for each in tables)
+    smooth = field.terms(np.eye(4), points)[:_SMOOTH].reshape(_SMOOTH, -1)
+    is_weighted = ~model.series.scan.gradients.is_b0 & model.shown
+    return _Equations(first, second, weights, smooth, is_weighted) if weights.any() else None
+
+
+def _solved(equations: _Equations, sizes: np.ndarray) -> np.ndarray:
+    """Return the solution of `_likeliest`, with these prior sizes of the receive field's terms.
+
+    Where the head moved along with the gradient, the predictions take the shading for anisotropy, and the
+    residuals keep little of it beside each volume's own errors. But over the coil's distances, tissue has
+    little anisotropy. So both parts count, each over the size of the shading that is left in it.
+    """
+    known = equations.weights > 0
+    residual, anisotropic, weights = (
+        equations.residual[:, known],
+        equations.anisotropic[:, known],
+        equations.weights[known],
+    )
+    prior, robust, stiffness = (
+        np.diag(np.r_[sizes**-2.0, np.zeros(len(residual) - 1 - len(sizes))]),
+        weights,
+        1.0,
+    )
+    for _ in range(REWEIGHTINGS):
+        table = residual + np.float32(stiffness) * anisotropic
+        products = ((table * (robust / _CORRELATED).astype(np.float32)) @ table.T).astype(float)
+        solution = _likeliest(products[:-1, :-1] + prior, products[:-1, -1])
+        squares = weights * (table[-1] - solution.astype(np.float32) @ table[:-1]) ** 2
+        variance = max(float(np.median(squares)) * MAD_TO_SD**2, 1.0)
+        robust = weights / (variance + squares / CAUCHY**2)
+        unexplained, tissue = (equations.smooth_power(each, solution) for each in equations[:2])
+        stiffness = min(np.sqrt(unexplained / tissue), 1)
+    return solution
 
 
 def _likeliest(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from restore_nipype.core.simulation.scenario import Scenario
 # Near the frontal sinus and the ears of an adult: centre, width in mm and peak in Hz.
 _HOT_SPOTS = np.array([[0, 50, -28, 17, 110], [52, -4, -34, 14, -75], [-52, -4, -34, 14, -65.0]])
 _FIELD_SLOPE = np.array([0.05, -0.2, 0.3])  # Hz a mm, for an adult: what the shim left
+_SHIM_RADIUS = 70.0  # mm, for an adult
 _COIL_ELEMENTS = 105 * np.array(
     [[1, 0, 0], [-1, 0, 0], [0, 1, 0.2], [0, -1, 0], [0, 0.3, 1.0]]
 )  # mm, for an adult
@@ -26,6 +27,12 @@ def off_resonance(scenario: Scenario, in_head: np.ndarray) -> np.ndarray:
     for *centre, width, peak in _HOT_SPOTS:
         hertz += peak * np.exp(np.einsum("...i,...i", points - centre, points - centre) / (-2 * width**2))
     return hertz
+
+
+def shim_field(scenario: Scenario, in_scanner: np.ndarray) -> np.ndarray:
+    """Return the field in Hz of the second-order shim coils at (..., 3) places in the scanner."""
+    x, y, z = np.moveaxis(in_scanner / (_SHIM_RADIUS * scenario.head_scale), -1, 0)
+    return scenario.shim * (2 * y * z + z * z - y * y + x * y)
 
 
 def sensitivity(scenario: Scenario, in_scanner: np.ndarray) -> np.ndarray:

@@ -7,7 +7,13 @@ import numpy as np
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.simulation.head import BRAIN_STEM, TISSUE_SIGNAL, Tissue, read_head
-from restore_nipype.core.simulation.physics import SpinHistory, off_resonance, sensitivity, undisplaced
+from restore_nipype.core.simulation.physics import (
+    SpinHistory,
+    off_resonance,
+    sensitivity,
+    shim_field,
+    undisplaced,
+)
 from restore_nipype.core.simulation.scenario import Scenario, draw_eddy, draw_poses, draw_slice_gains
 from restore_nipype.core.spatial.frames import nearest_orthogonal
 
@@ -169,7 +175,10 @@ def _origins(
     origins, jacobian = _distort(points, eddy, axis)
     if not scenario.readout_time:
         return origins, jacobian
-    hertz = off_resonance(scenario, origins @ pose[:3, :3].T + pose[:3, 3])
+    seen = origins @ pose[:3, :3].T + pose[:3, 3]
+    hertz = off_resonance(scenario, seen)
+    if scenario.shim:
+        hertz += shim_field(scenario, origins) - shim_field(scenario, seen)
     moved, squeezed = undisplaced(
         polarity * scenario.readout_time * hertz, axis - (axis > scenario.slice_axis)
     )

@@ -77,6 +77,9 @@ class Scenario:
     coil: float = 0.0  # unevenness of the receive field; 1 makes it about double at the brain's edge
     drift: float = 0.0  # share of the signal that is lost from the first volume to the last
     readout_time: float = 0.0  # s; 0 leaves susceptibility out
+    shim: float = (
+        0.0  # Hz at the brain's edge, of a field that stays with the scanner; at rest it is cancelled
+    )
     polarities: tuple[int, ...] = (1,)  # of each run; the runs share the volumes out equally
     run_gain: float = 1.0  # of each run over the one before
     eddy_lag: float = 0.0  # repetition times in which eddy currents follow a change of gradient

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage
 
 from restore_nipype.core.acquisition.gains import estimate_gains
+from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.motion.stages import replace_outliers
 from restore_nipype.core.outliers.detection import Thresholds
 from restore_nipype.core.simulation import interleaved, protocol
@@ -50,6 +51,32 @@ def test_motion_through_the_receive_field_is_corrected(case):
     assert signal_error(
         made, even, replace(made.truth, receive=made.volume_wise().receive)
     ) < 0.5 * signal_error(made, even, made.truth)
+
+
+def test_the_shading_of_a_head_that_turns_half_way_does_not_pass_for_anisotropy(case):
+    """The two halves of the table differ in the signs of xy, yz and xz, so a tensor can mimic any step."""
+    first = np.array([np.roll(each, n) for each in ([0, 2, 1], [0, 1, 2]) for n in range(3)]) / 5**0.5
+    bvecs = np.vstack([np.zeros(3), first, np.where(first > 0.5, first, -first)])
+    poses = rigid_matrices(np.outer(np.arange(13) > 6, [6, -4, 0, 0, 0, 0.2]), np.zeros(3))
+    made = case(gradients=Gradients(np.r_[0, [1500.0] * 12], bvecs), poses=poses, anisotropy=0.3)
+    # Beside the coil's, each real volume has a faint shading of its own, which no model follows.
+    coil, points = np.array([0, 0.008, 0.004]), made.scan.grid.points()
+    slopes = coil + np.random.default_rng(0).normal(0, 0.01 / 35, (13, 3))
+    made.scan.data[:] *= np.exp(slopes @ points.T).reshape(made.scan.data.shape)
+    at_rest = np.c_[points, np.ones(len(points))][made.brain.ravel()].T
+    places = np.array([np.linalg.inv(made.truth.poses[-1, 0]) @ at_rest, at_rest], np.float32)
+    found = np.subtract(*made.volume_wise().receive.log_sensitivity(np.eye(4), places))
+    right = np.subtract(*(coil @ places[:, :3]))
+    assert np.std(found - right) < right.std() / 2
+
+
+def test_a_saturated_b0_volume_counts_for_little_though_it_has_only_one_twin(case):
+    poses = rigid_matrices(np.outer(np.arange(17) > 0, [0, 0, 2, 0, 0, 0]), np.zeros(3))
+    made = case(poses=poses, repetition_time=2.5, t1=2.0, snr=60)
+    found = replace(made.truth, recovery_rate=0.8)  # the true rate is 1.25
+    weights = replace_outliers(made.series(), found, None, Thresholds(), 0.7).findings.weights
+    # Its error may be 5% of the signal, which is three times the noise.
+    assert np.median(weights[1, made.brain.any((1, 2))]) == pytest.approx(1 / (1 + 3**2), rel=0.5)
 
 
 def test_spin_history_is_corrected_and_not_taken_for_dropout(case):
