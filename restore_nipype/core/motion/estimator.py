@@ -210,6 +210,6 @@ class Estimator:
 
     def _accept(self, observations: Observations, shown: np.ndarray) -> None:
         if self._terms.gains:
-            observations = intensity.with_gains(self.series, observations, shown)
+            observations = intensity.with_gains(self.series, observations, self.acquisition, shown)
             self.acquisition = replace(self.acquisition, gains=observations.acquisition.gains)
         self.observations, self._model = observations, None

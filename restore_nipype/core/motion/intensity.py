@@ -5,8 +5,8 @@ At each node of the slices' lattice, the log ratio of measured to predicted sign
     (I - L) [receive terms @ coefficients + strength * log recovery(rate)]
 
 where ``L`` predicts each volume of a shell from the others: what they share has gone into the prediction.
-That prediction keeps only some of its anisotropy. This is a robust ridge regression for each rate that is tried,
-and costs about ``nodes * terms²``.
+That prediction keeps only some of its anisotropy. This is a robust ridge regression for each rate that is
+tried, and costs about ``nodes * terms²``.
 """
 
 from dataclasses import replace
@@ -41,6 +41,7 @@ _COIL_SIZES = 0.6 * 0.6 ** (POWERS.sum(1) - 1)  # prior standard deviations of t
 _CORRELATED = 5.0  # neighbouring nodes share their errors, so about this many count as one
 _LEAST_INFORMATION = 25.0  # a node's ratio must be known to a fifth, or its log is biased
 _SMOOTH = np.count_nonzero(POWERS.sum(1) <= 2)  # of the receive field's terms; they make a volume's shading
+_FEW = 500  # voxels; enough for the mean of a smooth field
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in with no row of the lattice
 
 
@@ -63,10 +64,13 @@ class SignalRatios(NamedTuple):
     anisotropy: np.ndarray  # the log ratios of its prediction to the shell's mean
 
 
-def with_gains(series: ModelledSeries, observations: Observations, shown: np.ndarray) -> Observations:
+def with_gains(
+    series: ModelledSeries, observations: Observations, newest: AcquisitionModel, shown: np.ndarray
+) -> Observations:
     """Estimate the gains anew, and return the observations as they then are. Their values are reused.
 
-    Only the volumes that have ``shown`` the head count: the level of noise tells no gain.
+    The gains go with the ``newest`` model's receive field, whose mean effect they may take back. Only the
+    volumes that have ``shown`` the head count: the level of noise tells no gain.
     """
     region, acquisition = series.region, observations.acquisition
     numbers = np.flatnonzero(region.in_brain)
@@ -85,12 +89,14 @@ def with_gains(series: ModelledSeries, observations: Observations, shown: np.nda
     levels, scatter = volume_levels(sums, series.scan.gradients)
     scaled = np.log(acquisition.slice_gains)  # 0 for a slice without brain
     levels += np.log(acquisition.gains) + scaled.sum(1) / np.maximum(np.count_nonzero(scaled, axis=1), 1)
+    by_coil = _receive_levels(series, newest)
+    levels -= by_coil - _receive_levels(series, acquisition)
     gains = estimate_gains(
         levels,
         gradients,
         acquisition.begins_run,
         np.where(shown, scatter, VAGUE),
-        _receive_levels(series, acquisition),
+        by_coil,
     ).values
     observations.values[:] *= (acquisition.gains / gains).astype(np.float32)[:, None]
     return replace(observations, acquisition=replace(acquisition, gains=gains))
@@ -101,7 +107,7 @@ def _receive_levels(series: ModelledSeries, acquisition: AcquisitionModel) -> np
     if not (receive := acquisition.receive):
         return np.zeros(len(series.scan))
     points = series.region.grid.points(series.region.mask(series.region.in_brain))
-    points = np.c_[points, np.ones(len(points))][:: len(points) // 500 + 1].T.astype(np.float32)
+    points = np.c_[points, np.ones(len(points))][:: len(points) // _FEW + 1].T.astype(np.float32)
     logs = receive.log_sensitivity(np.linalg.inv(mean_pose(acquisition.head_poses)), points).mean(1)
     return logs - logs[series.scan.reference]
 

@@ -1,17 +1,19 @@
 """The series in the head's frame, as one motion stage hands it to the next which continues from it."""
 
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 from zipfile import BadZipFile
 
 import numpy as np
 
 from restore_nipype.core.acquisition.model import AcquisitionModel
+from restore_nipype.core.acquisition.receive_field import POWERS, ReceiveField
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.io.files import open_input, open_output
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 def _key(series: ModelledSeries, acquisition: AcquisitionModel) -> str:
@@ -23,6 +25,8 @@ def _key(series: ModelledSeries, acquisition: AcquisitionModel) -> str:
 def write_observations(
     path: Path, series: ModelledSeries, acquisition: AcquisitionModel, observations: Observations
 ) -> None:
+    """The last round refits what scaled the signal, so the file says what its values were divided by."""
+    scaled = observations.acquisition
     with open_output(path) as stream:
         key = _key(series, acquisition)
         np.savez(
@@ -31,6 +35,11 @@ def write_observations(
             key=key,
             values=observations.values,
             trust=observations.weights,
+            receive=np.r_[scaled.receive.frame.ravel(), scaled.receive.coefficients]
+            if scaled.receive
+            else [],
+            recovery_rate=scaled.recovery_rate or 0.0,
+            slice_gains=scaled.slice_gains,
         )
 
 
@@ -47,10 +56,19 @@ def read_observations(
                     return None
                 values = stored["values"].astype(np.float32, copy=False)
                 weights = stored["trust"].astype(np.uint8, copy=False)
+                frame, coefficients = np.split(stored["receive"], [12])
+                scaled = replace(
+                    acquisition,
+                    receive=ReceiveField(frame.reshape(3, 4), coefficients.reshape(len(POWERS)))
+                    if len(frame)
+                    else None,
+                    recovery_rate=float(stored["recovery_rate"]) or None,
+                    slice_gains=stored["slice_gains"].reshape(acquisition.slice_gains.shape),
+                )
         except (BadZipFile, KeyError, TypeError, ValueError, EOFError):
             values = weights = np.empty(0)
         if not values.shape == weights.shape == (len(series.scan), len(series.region)):
             raise InputError(
                 "this is not a motion stage's observations_file, or it is damaged. Give that, or none."
             )
-    return Observations(values, weights, series.scan.seen_bvecs(acquisition), acquisition)
+    return Observations(values, weights, series.scan.seen_bvecs(acquisition), scaled)

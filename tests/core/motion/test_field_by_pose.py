@@ -98,7 +98,7 @@ def test_the_stored_change_holds_in_any_storage_order_and_damage_is_refused(tmp_
 
 
 def misplacement(case, shim):
-    """Return by how many voxels the estimator misses what each acquired voxel shows, and what the shim did."""
+    """Return by how many voxels the estimator misplaces the acquired ones, and the shim moved them."""
     made = case(volume_motion=(2, 3), eddy_mm=1.5, readout_time=READOUT, shim=shim, coil=0.5)
     layout, grid = made.scan.layout, made.scan.grid
     truth = made.truth.with_runs(polarity=1, readout_time=READOUT)
