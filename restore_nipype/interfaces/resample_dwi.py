@@ -70,12 +70,14 @@ class ResampleDWI(MotionStage):
 
     input_spec = ResampleInputs
     output_spec = _Outputs
-    _algorithm_version = 7
+    _algorithm_version = 8
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
         applied = [words for name, words in _INTENSITY_TERMS.items() if record.facts.get(name)]
         scaled = f" Signals were corrected for {listed(applied)}." if applied else ""
+        if record.facts.get("field_follows_pose"):
+            scaled += " The susceptibility field's change with the head's pose was corrected to first order."
         return (
             f"The series was resampled once, with {record.settings['interpolation']} interpolation; "
             f"b-vectors were rotated with the head, and each value's variance was adjusted to match.{scaled}"
@@ -110,6 +112,7 @@ class ResampleDWI(MotionStage):
             "slice_axis": AXES[work.protocol.slice_axis],
             "measured_share": measured_share,
             "susceptibility": work.field is not None,
+            "field_follows_pose": acquisition.field_by_pose is not None,
             **_largest(sizes),
         }
 

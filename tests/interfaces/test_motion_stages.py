@@ -149,7 +149,7 @@ def test_a_transforms_file_of_version_1_means_what_the_manual_says(scan):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda content: content.update(format_version=3), "Upgrade"),
+        (lambda content: content.update(format_version=4), "Upgrade"),
         (lambda content: content.pop("format"), "not a transforms file"),
         (lambda content: content["volumes"].pop(), "damaged"),
         (lambda content: content["volumes"].pop() and content["runs"][0].update(volumes=13), "13 volumes"),

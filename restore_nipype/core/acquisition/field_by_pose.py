@@ -1,4 +1,4 @@
-"""How the off-resonance field in the head changes with the head's pose (Andersson et al. 2001, 2018).
+"""How the off-resonance field in the head changes with the head's pose.
 
 The field of the air in the head turns with the main magnet's, not with the head, and the shim stays with the
 scanner. To first order, each way of moving adds a smooth field of its own, in proportion to its amount.
