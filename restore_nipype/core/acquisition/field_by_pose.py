@@ -55,7 +55,7 @@ class FieldByPose:
         key = grid.shape, grid.affine.tobytes(), axis, step_mm
         if key not in self._on_grids:
             planes = grid.points().reshape(grid.shape[0], -1, 3)
-            fields = np.array([self._at(points, axis) for points in planes]) * np.float32([1, step_mm])
+            fields = np.array([self._at(points, axis) for points in planes]) * np.array([1, step_mm], "f4")
             self._on_grids[key] = fields.reshape(*grid.shape, -1, 2)
         return self._on_grids[key]
 

@@ -109,7 +109,8 @@ def _equations(
     region, axes = model.region, observations.acquisition.phase_axes
     chosen = np.flatnonzero(region.registered)
     chosen = chosen[:: len(chosen) // SAMPLES + 1]
-    planes, matrix, vector = region.indices[0, chosen].astype(int), 0.0, 0.0
+    planes, size = region.indices[0, chosen].astype(int), amounts.shape[2] * (len(DEGREES) + len(_SHADING))
+    matrix, vector = np.zeros((size, size)), np.zeros(size)
     points = region.indices[:, chosen].T @ region.grid.affine[:3, :3].T + region.grid.affine[:3, 3]
     for axis in np.unique(axes).tolist():
         terms, slopes = change.terms(points, axis)

@@ -46,10 +46,10 @@ class Edges(NamedTuple):
             measured = (np.minimum(weights[1:], weights[0]) > 0).ravel()  # an imputed value is the prediction
             three = own, slopes(predictions[volume]), of_mean + (of_mean - own) / max(len(volumes) - 1, 1)
             kept = np.array(three) * measured
-            products[place], counts[place] = np.inner(kept, kept), max(np.count_nonzero(measured), 1)
+            products[place], counts[place] = np.inner(kept, kept), max(int(np.count_nonzero(measured)), 1)
         powers = np.diagonal(products, axis1=1, axis2=2)
         chance = _CORRELATED * powers[:, :1] * powers[:, 1:] / counts[:, None]
-        return cls(products.sum(0), (products[:, 0, 1:] > np.sqrt(SIGNIFICANT * chance)).any(1))
+        return cls(products.sum(0), (products[:, 0, 1:] - np.sqrt(SIGNIFICANT * chance)).max(1) > 0)
 
     def clarity(self, share: float) -> float:
         """Return how much of the slopes is signal, in predictions with this share of their anisotropy."""
