@@ -138,6 +138,7 @@ def test_the_description_in_a_stored_series_is_read():
     assert read_series(SERIES[SECOND]).b0_threshold == 60
 
 
+@pytest.mark.filterwarnings("error:.*these observations were made with another")
 def test_stored_observations_serve_the_next_motion_stage(tmp_path):
     stored = tmp_path / "observations.npz"
     stored.write_bytes(gzip.decompress((SECOND / "nodes/observations.npz.gz").read_bytes()))

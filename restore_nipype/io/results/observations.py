@@ -1,6 +1,7 @@
 """The series in the head's frame, as one motion stage hands it to the next which continues from it."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from zipfile import BadZipFile
@@ -46,25 +47,16 @@ def write_observations(
 def read_observations(
     path: str | Path, series: ModelledSeries, acquisition: AcquisitionModel
 ) -> Observations | None:
-    """Return None for those of another series, mask or transforms, or of another release."""
+    """Return None for those of another series, mask or transforms, or of a later release."""
     with open_input(path) as stream:
         try:
             with np.load(stream) as stored:
-                if stored["format_version"] != _FORMAT_VERSION or str(stored["key"]) != _key(
-                    series, acquisition
-                ):
+                version = stored["format_version"]
+                if version > _FORMAT_VERSION or str(stored["key"]) != _key(series, acquisition):
                     return None
                 values = stored["values"].astype(np.float32, copy=False)
                 weights = stored["trust"].astype(np.uint8, copy=False)
-                frame, coefficients = np.split(stored["receive"], [12])
-                scaled = replace(
-                    acquisition,
-                    receive=ReceiveField(frame.reshape(3, 4), coefficients.reshape(len(POWERS)))
-                    if len(frame)
-                    else None,
-                    recovery_rate=float(stored["recovery_rate"]) or None,
-                    slice_gains=stored["slice_gains"].reshape(acquisition.slice_gains.shape),
-                )
+                scaled = acquisition if version == 1 else _scaled_as(stored, acquisition)
         except (BadZipFile, KeyError, TypeError, ValueError, EOFError):
             values = weights = np.empty(0)
         if not values.shape == weights.shape == (len(series.scan), len(series.region)):
@@ -72,3 +64,13 @@ def read_observations(
                 "this is not a motion stage's observations_file, or it is damaged. Give that, or none."
             )
     return Observations(values, weights, series.scan.seen_bvecs(acquisition), scaled)
+
+
+def _scaled_as(stored: Mapping[str, np.ndarray], acquisition: AcquisitionModel) -> AcquisitionModel:
+    frame, coefficients = np.split(stored["receive"], [12])
+    return replace(
+        acquisition,
+        receive=ReceiveField(frame.reshape(3, 4), coefficients.reshape(len(POWERS))) if len(frame) else None,
+        recovery_rate=float(stored["recovery_rate"]) or None,
+        slice_gains=stored["slice_gains"].reshape(acquisition.slice_gains.shape),
+    )
