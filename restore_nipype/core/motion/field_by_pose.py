@@ -13,7 +13,9 @@ from scipy import linalg
 
 from restore_nipype.core.acquisition.field_by_pose import DEGREES, FieldByPose
 from restore_nipype.core.acquisition.model import AcquisitionModel
-from restore_nipype.core.prediction.observations import Observations
+from restore_nipype.core.harmonics import count_harmonics
+from restore_nipype.core.motion.normal_equations import N_POSE
+from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.prediction.shell_model import FULL_WEIGHT
 from restore_nipype.core.prediction.signal_model import SignalModel
 from restore_nipype.core.robust import MODEL_ERROR, SAMPLES, VAGUE
@@ -35,7 +37,7 @@ def fit_field_by_pose(
         return acquisition
     series, region, seen = model.series, model.region, observations.acquisition
     change = seen.field_by_pose or _unchanging(region)
-    spread = float(region.values(acquisition.field[..., 0])[region.in_brain].std())
+    spread = _allowed_spread(series, acquisition.field)
     mm_per_hz = np.array([run.voxels_per_hz * series.scan.spacing[run.phase_axis] for run in seen.runs])
     amounts = _at_heights(change.amounts(seen.head_poses), seen, model)
     amounts *= mm_per_hz[seen.run_numbers, None, None]
@@ -68,17 +70,27 @@ def _in_brain(change: FieldByPose, region: Region) -> np.ndarray:
     return change.terms(points[:: len(points) // _FEW + 1], 1)[0]
 
 
-def expected_shifts(acquisition: AcquisitionModel, region: Region) -> np.ndarray:
+def expected_shifts(series: ModelledSeries, acquisition: AcquisitionModel) -> np.ndarray:
     """Return by about how many voxels each way of moving distorts each volume, as (volumes, ways)."""
     if acquisition.field is None:
         return np.empty((len(acquisition.poses), 0))
-    spread = region.values(acquisition.field[..., 0])[region.in_brain].std()
+    spread, region = _allowed_spread(series, acquisition.field), series.region
     amounts = (acquisition.field_by_pose or _unchanging(region)).amounts(acquisition.head_poses).mean(1)
     return (
         spread
         * amounts
         * np.array([run.voxels_per_hz for run in acquisition.runs])[acquisition.run_numbers, None]
     )
+
+
+def _allowed_spread(series: ModelledSeries, field: np.ndarray) -> float:
+    """Return the prior's size in Hz: the field's spread, less as the signal model leaves few volumes spare.
+
+    With no more of them than ways of moving, the fit would follow any error of the predictions.
+    """
+    spare = sum(len(shell.volumes) - count_harmonics(min(shell.order, 2)) for shell in series.shells)
+    share = 1 - N_POSE / max(spare, N_POSE)
+    return share * float(series.region.values(field[..., 0])[series.region.in_brain].std())
 
 
 def _unchanging(region: Region) -> FieldByPose:

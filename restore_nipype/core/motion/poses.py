@@ -167,7 +167,7 @@ def _eddy_change(
     current = eddy_terms(acquisition.eddy, region)[:, :n_terms]
     estimates = current + (covariances @ vectors[..., None])[..., 0]
     variances, pooled = np.diagonal(covariances, axis1=1, axis2=2), np.zeros_like(current)
-    by_pose = expected_shifts(acquisition, region)
+    by_pose = expected_shifts(series, acquisition)
     for volumes in acquisition.encodings():
         gradients = series.scan.gradients[volumes]
         if not gradients.is_b0.all():

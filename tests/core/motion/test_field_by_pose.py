@@ -18,6 +18,7 @@ from restore_nipype.core.acquisition.stacks import AcquiredVolume
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.motion.intensity import IntensityTerms
 from restore_nipype.core.motion.stages import SliceSearch, refine_slices, refine_volumes
+from restore_nipype.core.simulation import protocol
 from restore_nipype.core.simulation.physics import shim_field
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.region import Voxels
@@ -99,7 +100,9 @@ def test_the_stored_change_holds_in_any_storage_order_and_damage_is_refused(tmp_
 
 def misplacement(case, shim):
     """Return by how many voxels the estimator misplaces the acquired ones, and the shim moved them."""
-    made = case(volume_motion=(2, 3), eddy_mm=1.5, readout_time=READOUT, shim=shim, coil=0.5)
+    made = case(
+        gradients=protocol(24), volume_motion=(2, 3), eddy_mm=1.5, readout_time=READOUT, shim=shim, coil=0.5
+    )
     layout, grid = made.scan.layout, made.scan.grid
     truth = made.truth.with_runs(polarity=1, readout_time=READOUT)
     hertz = layout.to_working(made.simulation.field)
