@@ -13,6 +13,7 @@ A round updates these blocks, each with the others held. The module that solves 
 4. Shells (`registration.gauss_newton`). Each shell's offset maximises the local mutual information of its
    mean with that of the shell below. No volume's own residual can show it.
 5. Field (`field_refinement`). With both polarities, it minimises sum of p (o - m)² plus bending energy.
+   Its change with the pose (`field_by_pose`) minimises the same, with a Gaussian prior.
 6. Outliers (`outliers.detection`). Voxels too far below P m, and slices that fit it badly, get no weight.
 7. Observations (`SignalModel.observe`). o = s m + I(y - s P m) for the interpolation I; outliers are imputed.
 8. Intensity (`intensity`). The receive field, spin history and gains minimise the squares of log(y / P m),
@@ -32,6 +33,7 @@ from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.motion import intensity, poses
 from restore_nipype.core.motion.continuity import remove_gradient_locked_motion
+from restore_nipype.core.motion.field_by_pose import fit_field_by_pose, step_size
 from restore_nipype.core.motion.field_refinement import field_change, refine_field
 from restore_nipype.core.motion.intensity import IntensityTerms
 from restore_nipype.core.outliers.detection import OutlierDetector, Thresholds
@@ -39,6 +41,7 @@ from restore_nipype.core.parallel import thread_map, together
 from restore_nipype.core.prediction.observations import ModelledSeries, Observation, Observations
 from restore_nipype.core.prediction.signal_model import SignalModel
 from restore_nipype.core.registration.gauss_newton import Target
+from restore_nipype.core.robust import VAGUE
 from restore_nipype.core.spatial.grid import Image
 from restore_nipype.core.spatial.rigid import mean_pose
 from restore_nipype.core.spatial.transform import Affine
@@ -94,13 +97,16 @@ class Estimator:
         self.detector = OutlierDetector(series, thresholds)
         self._terms, self._n_eddy_terms, self._is_rough = terms, n_eddy_terms, thresholds is None
         self._offset_errors = np.zeros(len(series.shells) - 1)
+        self._pose_errors = np.zeros((len(series.scan), 6))
         self._model: SignalModel | None = None
 
         def interpolated(volume: int) -> Observation:
             return Observation.of(interpolate(series.acquired(volume, acquisition), series.region, "cubic"))
 
         if observations is None:
-            self._accept(Observations.collect(series, acquisition, interpolated))
+            self._accept(
+                Observations.collect(series, acquisition, interpolated), np.ones(len(series.scan), bool)
+            )
         else:
             self.observations = observations
 
@@ -123,6 +129,7 @@ class Estimator:
                 self.series,
                 self.acquisition,
                 self._offset_errors,
+                self._pose_errors,
                 findings.brain_voxels * ~findings.dropped,
                 with_eddy=self._n_eddy_terms > 0,
             )
@@ -142,8 +149,11 @@ class Estimator:
             *poses.registrations(model, before, by_slice=free.poses == "by slice"),
             n_threads=self.series.n_threads,
         )
+        self._pose_errors = np.array([placed.errors for placed in placements])
         moved = poses.advance(self.series, before, placements, self._n_eddy_terms)
-        moved = refine_field(model, self.observations, moved) if free.whole_series else moved
+        if free.whole_series:
+            moved = refine_field(model, self.observations, moved)
+            moved = fit_field_by_pose(model, self.observations, moved)
         offsets = self._to_reference(moved) @ offsets
         thread_map(lambda n: model.move_shell(n, offsets[n]), range(len(offsets)), self.series.n_threads)
         self.acquisition = moved.moved(offsets[self.series.shell_of])
@@ -151,7 +161,8 @@ class Estimator:
         steps = region.steps(self.acquisition.poses @ np.linalg.inv(before.poses))
         sizes = [poses.size_of(*each) for each in zip(steps, (p.samples for p in placements), strict=True)]
         # The field closes in more slowly than the poses.
-        return max(np.mean(sizes) / region.voxel_mm, 2 * field_change(before, moved, region)) < _SETTLED
+        of_field = max(field_change(before, moved, region), step_size(before, moved, region))
+        return max(np.mean(sizes) / region.voxel_mm, 2 * of_field) < _SETTLED
 
     def _to_reference(self, acquisition: AcquisitionModel) -> np.ndarray:
         """Results show the head as it lay in the first b=0 volume."""
@@ -162,6 +173,12 @@ class Estimator:
         region, offsets = self.series.region, np.tile(np.eye(4), (len(model.fits), 1, 1))
         for number in range(1, len(offsets)):
             lower, higher = model.fits[number - 1 : number + 1]
+            if not (lower.edges.shown.any() and higher.edges.shown.any()):  # noise would match anywhere
+                offsets[number], self._offset_errors[number - 1] = (
+                    offsets[number - 1],
+                    VAGUE * region.voxel_mm,
+                )
+                continue
             fixed, moving = (Image(region.image(fit.mean), region.grid) for fit in (lower, higher))
             masks = region.mask(region.in_brain), region.mask(lower.seen & higher.seen & region.intact)
             match = Target(fixed, "other", *masks).match(moving, Affine.between(region.grid, region.grid))
@@ -189,10 +206,10 @@ class Estimator:
         if free.whole_series:
             in_order = [ratios[volume] for volume in sorted(ratios)]
             self.acquisition = intensity.fit_intensity(model, acquisition, in_order, self._terms)
-        self._accept(observations)
+        self._accept(observations, model.shown)
 
-    def _accept(self, observations: Observations) -> None:
+    def _accept(self, observations: Observations, shown: np.ndarray) -> None:
         if self._terms.gains:
-            observations = intensity.with_gains(self.series, observations)
+            observations = intensity.with_gains(self.series, observations, self.acquisition, shown)
             self.acquisition = replace(self.acquisition, gains=observations.acquisition.gains)
         self.observations, self._model = observations, None

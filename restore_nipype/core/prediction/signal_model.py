@@ -10,6 +10,7 @@ from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
 from restore_nipype.core.harmonics import harmonic_basis
+from restore_nipype.core.prediction.edges import Edges
 from restore_nipype.core.prediction.observations import ModelledSeries, Observation, Observations
 from restore_nipype.core.prediction.projection import Prediction, project
 from restore_nipype.core.prediction.shell_model import FULL_WEIGHT, Shell, fit_shell, hat_matrix
@@ -35,6 +36,7 @@ class ShellFit:
     seen: np.ndarray  # by enough volumes
     precision: np.ndarray  # of one volume's residual; 0 where it should not steer a registration
     hat: np.ndarray  # (volumes, volumes), as from `hat_matrix`
+    edges: Edges
     region: Region
 
     @cached_property
@@ -78,9 +80,10 @@ class SignalModel:
         self.fitted_with, self.anisotropy = observations.acquisition, anisotropy
         self.predictions = np.empty_like(observations.values)
         self.fits = [self._fit_shell(shell, observations, is_rough) for shell in series.shells]
-        self.leverage = np.zeros(len(series.scan))
+        self.leverage, self.shown = np.zeros(len(series.scan)), np.zeros(len(series.scan), bool)
         for shell, fit in zip(series.shells, self.fits, strict=True):
             self.leverage[shell.volumes] = np.diag(fit.hat) if len(shell.volumes) > 1 else 0
+            self.shown[shell.volumes] = fit.edges.shown
 
     def prediction(self, volume: int, acquisition: AcquisitionModel, share: float = 1.0) -> Prediction:
         """Return a volume's prediction from the others, with this share of its departure from the mean."""
@@ -91,6 +94,10 @@ class SignalModel:
             values = values + left_out * (fit.mean - values)
             precision = precision / (1 + precision * left_out**2 * fit.anisotropy_variance)
         return Prediction(self.region.spline(values), self.region.numbers, precision, fit.anisotropy, changes)
+
+    def clarity(self, volume: int, share: float = 1.0) -> float:
+        """Return the share of that prediction's slopes that is signal; 0 if the volume shows none of it."""
+        return self.fits[self.series.shell_of[volume]].edges.clarity(share) * bool(self.shown[volume])
 
     def b0_from_weighted(self, values: np.ndarray) -> np.ndarray:
         """Predict a b=0 volume, given at the (voxels,), from the mean of the lowest shell."""
@@ -137,7 +144,8 @@ class SignalModel:
         seen = total > _LEAST_SEEN * FULL_WEIGHT * weights[volumes].sum()
         precision = precision_of(squares * FULL_WEIGHT / np.maximum(total, 1), terms[0], region) * seen
         hat = hat_matrix(basis, ridge, weights[volumes])
-        return ShellFit(terms[0].copy(), shell.order_2(terms), seen, precision, hat, region)
+        edges = Edges.of(observations, self.predictions, volumes, terms[0], precision, region)
+        return ShellFit(terms[0].copy(), shell.order_2(terms), seen, precision, hat, edges, region)
 
 
 def harmonic_changes(directions: np.ndarray, start: np.ndarray) -> np.ndarray:

@@ -113,6 +113,10 @@ class Region(Voxels):
                 values = _mixed(values, neighbours, np.float32(variance / steps / 2))
         return values
 
+    def with_next(self, numbers: np.ndarray) -> np.ndarray:
+        """Return (4, n): these numbers of voxels, then those of the next voxel along each axis."""
+        return np.vstack([numbers, self._neighbours[:, 1, numbers]])
+
     def mixed(self, values: np.ndarray, share: float) -> np.ndarray:
         """Add this share of the second difference along each axis in turn; a negative one sharpens."""
         for neighbours in self._neighbours:
