@@ -118,15 +118,18 @@ def test_itk_reads_the_transforms_as_we_do(study):
     assert np.linalg.norm(misses, axis=1).max() < 0.1 * ours.GetSpacing()[0]
 
 
-def test_fluid_keeps_little_of_the_anisotropy_that_noise_gives_it(study):
-    """Its true FA is 0. The correction leaves three tenths of the bias there."""
-    rows = pd.read_csv(study / "results/group_regions.tsv", sep="\t").query("name == 'fluid'")
-    md, fa, plain = (
-        np.array([nib.load(path_of(study, n, f"{name}_dwimap")).get_fdata() for n in NUMBERS])
-        for name in (f"space-study_model-tensor_param-{each}" for each in ("md", "fa", "fa_desc-plain"))
-    )
-    assert fa[md > 2.8e-3].mean() < 0.7 * plain[md > 2.8e-3].mean()
-    assert (rows["fa"] < rows["fa_plain"]).sum() == len(NUMBERS)
+def test_fa_in_the_common_space_has_lost_the_bias_that_the_regions_have(study):
+    def image(name):
+        return sitk.ReadImage(path_of(study, 1, name))
+
+    field = sitk.Cast(image("from-dwi_to-study_mode-image_xfm"), sitk.sitkVectorFloat64)
+    ours = image("space-study_model-tensor_param-fa_dwimap")
+    plain = sitk.Resample(image("model-tensor_param-fa_dwimap"), ours, sitk.DisplacementFieldTransform(field))
+    inside = sitk.GetArrayFromImage(sitk.BinaryErode(ours != 0)) > 0
+    rows = pd.read_csv(study / "results/group_regions.tsv", sep="\t").query("scan == 'sub-02'")
+    bias = np.average(rows["fa_plain"] - rows["fa"], weights=rows["voxels"])
+    assert bias > 0
+    assert sitk.GetArrayFromImage(plain - ours)[inside].mean() == pytest.approx(bias, rel=0.5)
 
 
 def test_the_maps_across_scans(study):

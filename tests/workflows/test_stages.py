@@ -7,7 +7,14 @@ from restore_nipype.workflows.stages import STAGES, StageEntry
 
 
 def test_every_public_interface_is_registered():
-    others = {"Publish", "PopulationTemplate", "RegisterToTemplate", "ApplyTransforms", "RegionTable"}
+    others = {
+        "Publish",
+        "PopulationTemplate",
+        "RegisterToTemplate",
+        "ApplyTransforms",
+        "UnbiasedFA",
+        "RegionTable",
+    }
     assert STAGES.keys() - {"FitDenoised", "FitOnGrid"} == set(interfaces.__all__) - others
 
 
