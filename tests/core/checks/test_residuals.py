@@ -74,7 +74,7 @@ def test_noise_and_fibres_that_cross_throughout_a_patch_pass(gradients):
         assert not fails("axis_loss", axis_loss(logs, gradients, np.eye(3)))
 
 
-@pytest.mark.parametrize(("axis", "words"), enumerate(["left to right", "back to front", "foot to head"]))
+@pytest.mark.parametrize(("axis", "words"), [*enumerate(["left to right", "back to front", "foot to head"])])
 def test_vibration_is_found_along_its_axis_of_the_scanner(axis, words):
     gradients, to_scanner = protocol(30), Rotation.random(rng=axis).as_matrix()
     loss = 0.6 * PATCH * (gradients.bvecs @ to_scanner[axis]) ** 4
