@@ -30,7 +30,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES, *, ascii_only: 
             ) from None
         if "\0" in (text := text.rstrip("\0\x1a")):  # DOS ends a file with 1A
             raise InputError(f"this is not a text file: it is a workbook, say, or damaged. {_SAVE}")
-    return re.sub("\r+\n|\r", "\n", text.replace("\ufeff", ""))
+    return re.sub("\r(\r*\n)?", "\n", text.replace("\ufeff", ""))  # one first letter makes the search fast
 
 
 def write_text(path: str | Path, text: str) -> Path:

@@ -131,7 +131,7 @@ class BeginStudy(SimpleInterface):
 
 class _SummaryInputs(BaseInterfaceInputSpec):
     dataset = Directory(mandatory=True)
-    study = traits.Instance(Study, mandatory=True, nohash=True)
+    study = traits.Instance(Study, mandatory=True, nohash=True, copy="ref")  # a copy is slow in a large study
     in_averages = File(desc="their record, which comes after all else of the common space")
 
 
