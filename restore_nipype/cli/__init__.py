@@ -12,7 +12,7 @@ from types import ModuleType
 from restore_nipype.cli.interrupts import interruptible
 from restore_nipype.cli.parser import parse_arguments
 from restore_nipype.core.cpus import address_space_gb, share_one_heap
-from restore_nipype.core.errors import InputError
+from restore_nipype.core.errors import DISK_FULL, InputError
 
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 _LEAST_ADDRESS_SPACE = 0.8  # GB; with less, BLAS can hang while it is loaded
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except OSError as error:
         if error.errno in _NO_SPACE:
-            return _fail("error: The disk is full. Free some space and give the same command again.", 1)
+            return _fail(f"error: {DISK_FULL}", 1)
         return _fail(f"error: {error}", 1)
 
 

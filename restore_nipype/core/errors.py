@@ -3,6 +3,8 @@
 import warnings
 from typing import Literal
 
+DISK_FULL = "The disk is full. Free some space and give the same command again."
+
 
 class InputError(ValueError):
     """An input or setting cannot be used. The message names the file, the cause and the cure."""

@@ -11,6 +11,10 @@ def sha256(path: str | Path) -> str:
     return _sha256(Path(path), (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
 
+def sha256_if_file(path: Path) -> str:
+    return sha256(path) if path.is_file() else ""
+
+
 @lru_cache(maxsize=2**14)
 def _sha256(path: Path, _version: tuple[int, ...]) -> str:
     with path.open("rb") as stream:

@@ -19,13 +19,12 @@ from nipype.pipeline.engine import generate_expanded_graph
 from nipype.pipeline.engine.utils import merge_dict
 
 from restore_nipype.core.cpus import available_memory
-from restore_nipype.core.errors import InputError, warn
+from restore_nipype.core.errors import DISK_FULL, InputError, warn
 from restore_nipype.workflows.failures import input_error_in
 from restore_nipype.workflows.logs import Log
 from restore_nipype.workflows.nodes import ContentNode
 from restore_nipype.workflows.plugins import LOCAL_PLUGINS, plugin_class
 
-DISK_FULL = "The disk is full. Free some space and give the same command again."
 _SCRATCH = ".work"  # in the output folder, which has room, is shared by a cluster, and is found again
 _NO_SPACE = (f"[Errno {errno.ENOSPC}]", f"[Errno {errno.EDQUOT}]")
 _NO_MEMORY = re.compile(r"MemoryError|Cannot allocate memory|can't start new thread")

@@ -80,6 +80,7 @@ class GroupGraph:
         self._dataset = self._add(
             BeginStudy(), "begin", outdated=plan.outdated, has_space=bool(choice), **given
         ).dataset
+        self._shared_voxels = _shared_voxels(choice) if choice and (plan.to_store or plan.members) else {}
         averages = self._common_space(choice, num_threads) if choice else None
         self._gb = 0
         self._add(WriteSummary(), SUMMARY_NODE, dataset=self._dataset, study=plan.study, in_averages=averages)
@@ -105,17 +106,10 @@ class GroupGraph:
         inputs = {"sources": self._plan.to_store.get(files), **dict(records), **inputs}
         return self._add(interface, f"store_{files.name}", dataset=self._dataset, target=files, **inputs)
 
-    def _reserve(self, series: Path, choice: SpaceChoice, threads: int = 1) -> None:
-        """Size the nodes that follow. An atlas is held, and never resampled onto."""
-        shape, others = (
-            joined_shape([series]) if series.is_file() else (1, 1, 1, 1),
-            space_files(choice.space)[-1:],
-        )
-        voxels = {series: math.prod(shape[:3])} | {
-            path: math.prod(joined_shape([path])[:3]) for path in others if path.is_file()
-        }
-        if choice.labels:
-            voxels[Path(choice.labels)] = math.prod(joined_shape([choice.labels])[:3]) // 10
+    def _reserve(self, series: Path, threads: int = 1) -> None:
+        """Size the nodes that follow."""
+        shape = joined_shape([series]) if series.is_file() else (1, 1, 1, 1)
+        voxels = {series: math.prod(shape[:3])} | self._shared_voxels
         largest = max(voxels, key=voxels.__getitem__)
         copies = _MEMORY.volumes + _PER_THREAD * (threads - 1)
         self._gb = _MEMORY._replace(volumes=0).gb(shape) + copies * voxels[largest] * 4 / 2**30
@@ -137,7 +131,7 @@ class GroupGraph:
         }
         atlas: list[Any] = [place.path(name) for name in (FROM_ATLAS, LABELS, NAMES)]
         if (files := FileSet(place, "atlas")) in plan.to_store:
-            self._reserve(scans[0].map("dwi"), choice)
+            self._reserve(scans[0].map("dwi"))
             found = self._add(
                 RegisterToTemplate(),
                 "register_atlas",
@@ -169,7 +163,7 @@ class GroupGraph:
                     f"_{number}_{re.sub('[^A-Za-z0-9-]', '_', scan.prefix)[:60]}",
                     len(self.nodes),
                 )
-                self._reserve(scan.map("dwi"), choice)
+                self._reserve(scan.map("dwi"))
                 stored.append(self._scan(scan, choice, target, atlas))
                 self.scans[scan.prefix] = self.nodes[first:]
         self._suffix, self._gb = "", self._gb if stored else 0
@@ -192,7 +186,7 @@ class GroupGraph:
                 **given,
             )
         largest = max(members, key=lambda scan: math.prod(joined_shape([scan.map("s0")])))
-        self._reserve(largest.map("dwi"), choice, num_threads)
+        self._reserve(largest.map("dwi"), num_threads)
         built = self._add(
             PopulationTemplate(),
             "template",
@@ -290,3 +284,13 @@ class GroupGraph:
                 f"{path}: registering at its size needs about {needed:.1f} GB of memory, but {limit.source} "
                 f"allows {limit.gb:.1f}. Give an image with larger voxels, lower --nprocs, or ask for more."
             )
+
+
+def _shared_voxels(choice: SpaceChoice) -> dict[Path, int]:
+    """Return the sizes of the images that every scan meets. An atlas is held, and never resampled onto."""
+    voxels = {
+        path: math.prod(joined_shape([path])[:3]) for path in space_files(choice.space)[-1:] if path.is_file()
+    }
+    if choice.labels:
+        voxels[Path(choice.labels)] = math.prod(joined_shape([choice.labels])[:3]) // 10
+    return voxels

@@ -9,16 +9,16 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
-from restore_nipype.core.errors import InputError
+from restore_nipype.core.errors import DISK_FULL, InputError
 from restore_nipype.interfaces.framework.preflight import check_scan, check_second_grid
+from restore_nipype.io.locks import locked
 from restore_nipype.io.reading.scan_files import ScanFiles
 from restore_nipype.io.results.derivatives import Derivatives
 from restore_nipype.io.results.products import PROVENANCE
 from restore_nipype.io.results.provenance import Provenance, Recipe, read_provenance
 from restore_nipype.io.results.result_set import ResultSet
-from restore_nipype.io.results.store import locked
 from restore_nipype.workflows.dti import PUBLISH_NODE, build_dti_wf
-from restore_nipype.workflows.execution import DISK_FULL, Execution, Failure, Listener
+from restore_nipype.workflows.execution import Execution, Failure, Listener
 from restore_nipype.workflows.failures import Workflow
 from restore_nipype.workflows.memory import check_memory
 from restore_nipype.workflows.nodes import ContentNode, joined_shape

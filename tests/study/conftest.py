@@ -9,7 +9,7 @@ import pytest
 from restore_nipype.cli import demo_study, main
 from restore_nipype.core.simulation import protocol
 from restore_nipype.core.simulation.study import BABY
-from restore_nipype.io.results.store import locked
+from restore_nipype.io.locks import locked
 
 # Heads that keep still need no correction, which would take longer than the common space does.
 TINY = replace(

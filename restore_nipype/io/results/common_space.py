@@ -14,7 +14,7 @@ import msgspec
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.models.registry import IN_COMMON_SPACE
 from restore_nipype.core.models.tensor.model import TENSOR
-from restore_nipype.io.digests import sha256
+from restore_nipype.io.digests import sha256_if_file
 from restore_nipype.io.files import naming
 from restore_nipype.io.formats import Format
 from restore_nipype.io.results.store import Place, Store
@@ -94,7 +94,7 @@ def digests(sources: Any) -> Any:
         return {key: digests(each) for key, each in sources.items()}
     if isinstance(sources, list | tuple):
         return list(map(digests, sources))
-    return (sha256(sources) if sources.is_file() else "") if isinstance(sources, Path) else sources
+    return sha256_if_file(sources) if isinstance(sources, Path) else sources
 
 
 def brain_files(place: Place) -> tuple[Path, Path]:

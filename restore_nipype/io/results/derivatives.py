@@ -8,6 +8,7 @@ from pathlib import Path
 
 from restore_nipype import __version__
 from restore_nipype.core.errors import InputError
+from restore_nipype.io.locks import locked
 from restore_nipype.io.reading.bids import DESCRIPTION
 from restore_nipype.io.reading.review import Review
 from restore_nipype.io.results.common_space import (
@@ -23,7 +24,7 @@ from restore_nipype.io.results.common_space import (
     FileSet,
 )
 from restore_nipype.io.results.products import ALL_NAMES
-from restore_nipype.io.results.store import SET_ASIDE, Place, Store, check_spares, locked
+from restore_nipype.io.results.store import SET_ASIDE, Place, Store, check_spares
 from restore_nipype.io.results.study_record import METHODS, PAGE, TABLE, store_review, stored_review
 from restore_nipype.io.text import read_json, read_text, write_json, write_text
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from restore_nipype.core.errors import InputError, warn
-from restore_nipype.io.digests import sha256
+from restore_nipype.io.digests import sha256, sha256_if_file
 from restore_nipype.io.locks import locked
 from restore_nipype.io.results.products import PRODUCTS
 from restore_nipype.io.text import read_json, write_json
@@ -70,7 +70,7 @@ class Store:
     def holds(self, outputs: Mapping[str, str]) -> bool:
         """Tell whether the set is complete, and these files of it are as they were written."""
         paths = {self.place.folder / name: digest for name, digest in outputs.items()}
-        return not self.marker.exists() and all(_digest(path) == each for path, each in paths.items())
+        return not self.marker.exists() and all(sha256_if_file(path) == each for path, each in paths.items())
 
     def last_record(self) -> dict[str, Any]:
         """Return the record as it is or, if the set is incomplete, as it last was."""
@@ -124,7 +124,7 @@ class Store:
         aside = self.place.folder / SET_ASIDE / f"{datetime.now():%Y%m%d-%H%M%S-%f}"
         for name in sorted({self.record_path.name, *strays, *dict(ours)}):
             path = self.place.folder / name
-            if (name, _digest(path)) in ours:
+            if (name, sha256_if_file(path)) in ours:
                 path.unlink()
             elif os.path.lexists(path):
                 aside.mkdir(parents=True, exist_ok=True)
@@ -135,7 +135,7 @@ class Store:
         with suppress(AttributeError, KeyError, TypeError, ValueError):
             if not (pairs := record.get("written")):
                 unlisted = map(self.place.path, _UNLISTED if self.name == "provenance" else ())
-                found = {path.name: digest for path in unlisted if (digest := _digest(path))}
+                found = {path.name: digest for path in unlisted if (digest := sha256_if_file(path))}
                 pairs = (record.get("also_written", found) | record["outputs"]).items()
             return {(name, digest) for name, digest in pairs if name.strip(".") and os.sep not in name}
         return set()
@@ -160,10 +160,6 @@ def check_spares(inputs: Iterable[str | Path], outputs: Iterable[Path]) -> None:
 def _entry(path: Path) -> Path:
     """Return the folder entry that a path names, which may itself be a link."""
     return path.parent.resolve() / path.name
-
-
-def _digest(path: Path) -> str:
-    return sha256(path) if path.is_file() else ""
 
 
 def _content(path: Path) -> dict[str, Any]:

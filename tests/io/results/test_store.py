@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 
 from restore_nipype import DataWarning, InputError
+from restore_nipype.io.locks import locked
 from restore_nipype.io.results.derivatives import check_not_raw
-from restore_nipype.io.results.store import Place, Store, locked
+from restore_nipype.io.results.store import Place, Store
 from restore_nipype.io.text import write_json
 
 
