@@ -64,6 +64,8 @@ def test_files_that_were_corrected_or_added_are_set_aside(bids, results):
         "--atlas-names babies/results/dseg.tsv",
         "group --atlas babies/atlas/T2w.nii.gz babies/results/dseg.nii.gz",
         "group --atlas babies/atlas/T2w.nii.gz babies/results/sub-02/dwi/sub-02_dseg.nii.gz",
+        "group --overwrite --space "
+        "babies/results/sub-02/dwi/sub-02_space-study_model-tensor_param-fa_desc-plain_dwimap.nii.gz",
         "group --review babies/results/group_qc.tsv",
         "participant --review babies/results/group_qc.tsv",
     ],

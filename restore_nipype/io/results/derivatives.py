@@ -15,6 +15,7 @@ from restore_nipype.io.results.common_space import (
     LABELS,
     NAMES,
     NOT_IN_BIDS,
+    PLAIN_FA,
     REGIONS,
     REGISTRATIONS,
     SCAN_MAPS,
@@ -74,7 +75,11 @@ class Derivatives:
         outputs += self.template.folder.glob(f"{TEMPLATE}_*")
         if any(path.resolve().is_relative_to(self.root.resolve()) for path in paths):
             for place in self.scans():
-                outputs += [place.path(LABELS), *map(place.in_study, SCAN_MAPS)]
+                outputs += [
+                    place.path(LABELS),
+                    place.study_space.path(PLAIN_FA),
+                    *map(place.in_study, SCAN_MAPS),
+                ]
         check_spares(paths, outputs)
 
     def locked(self, on_wait: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
