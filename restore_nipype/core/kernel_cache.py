@@ -24,6 +24,7 @@ import numba
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
 _IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*\)|.+)", re.MULTILINE)
 _INSTALLED = Path(__file__).with_name("__pycache__") / "kernels"
@@ -89,7 +90,7 @@ class KernelCache(NullCache):
         return any(any(folder.glob(pattern)) for folder in cache_folders() if os.access(folder, os.R_OK))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # all that loaded code needs; Numba's own cache imports its whole compiler
         name = f"{self._stem(context.codegen())}-{_digest(str(signature))}-{self._source}"
         for folder in cache_folders():
             with suppress(OSError, EOFError, pickle.UnpicklingError):  # absent or cut short: compile again

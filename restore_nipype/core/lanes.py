@@ -185,16 +185,21 @@ def lane(_: Any, values: Any, index: Any) -> Any:
     return values.dtype(values, types.intp), lambda _, builder, __, given: builder.extract_element(*given)
 
 
-@intrinsic
-def least(_: Any, values: Any) -> Any:
+def _across_lanes(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """Return an intrinsic that makes one number of all lanes."""
+
     def generate(_: Any, builder: Any, __: Any, arguments: list[Any]) -> Any:
         (result,), step = arguments, WIDTH
         while step := step // 2:
             others = ir.Constant(ir.VectorType(_INDEX, WIDTH), [index ^ step for index in range(WIDTH)])
-            result = _extreme(builder, "<", result, builder.shuffle_vector(result, result, others))
+            result = combine(builder, result, builder.shuffle_vector(result, result, others))
         return builder.extract_element(result, _INDEX(0))
 
-    return values.dtype(values), generate
+    return intrinsic(lambda _, values: (values.dtype(values), generate))
+
+
+least = _across_lanes(lambda builder, first, second: _extreme(builder, "<", first, second))
+summed = _across_lanes(_arithmetic("add"))
 
 
 def _from_array(array: Any, generate: Callable[..., Any], *others: Any, returns: bool = True) -> Any:

@@ -29,5 +29,6 @@ def corrections(scan: SliceStacks, mask: np.ndarray, acquisition: AcquisitionMod
         eddy = ((acquisition.eddy[volume] @ points) * points).sum(1)
         lag = np.broadcast_to(acquisition.eddy_lag[volume, :, None], eddy.shape)
         terms = np.array([*log_modulation(acquisition, volume, points, scan.spacing[0]), eddy, lag])
+        terms[1] += np.log(acquisition.slice_gains[volume, :, None])
         sizes[:, volume] = np.sqrt((terms**2 * weights).sum((1, 2)) / weights.sum())
     return Corrections(acquisition.run_numbers, acquisition.gains, *np.round(sizes, 6))

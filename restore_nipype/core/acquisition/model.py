@@ -14,6 +14,7 @@ and its signal is the head's, times
 Registration fits these terms, outlier tests compare against them, and resampling inverts them.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -89,6 +90,11 @@ class AcquisitionModel:
         """``poses`` without the placing of each run's grid: from the scanner to the head."""
         grids = np.linalg.inv([run.grid_pose for run in self.runs])
         return self.poses @ grids[self.run_numbers, None]
+
+    @cached_property
+    def modulation_key(self) -> Hashable:
+        """All that the effects of the receive field and of spin history depend on."""
+        return self.poses.tobytes(), self.runs, self.receive, self.recovery_rate
 
     @property
     def times(self) -> np.ndarray:

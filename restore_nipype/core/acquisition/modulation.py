@@ -9,6 +9,9 @@ import numpy as np
 
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.spin_history import spin_history
+from restore_nipype.core.lanes import WIDTH, bits, load, store, where
+from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.spatial.splines import look_up, row_of
 
 _NODES = 17  # along each side of a slice; enough for the bands of saturation in slices tilted by 5 degrees
 _LEAST_RECOVERY = 0.1  # keeps saturated tissue from being divided by nothing; its weight is then negligible
@@ -34,15 +37,75 @@ class Lattice:
             for size, index in zip(shape[1:], indices[1:], strict=True)
         )
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """Interpolate (slices, nodes) values to every voxel."""
-        lines = self._rows @ values.reshape(-1, _NODES, _NODES).astype(np.float32)
-        return (lines.reshape(-1, _NODES) @ self._columns.T).reshape(*lines.shape[:2], -1)
+    def divided(self, image: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return an image over (slices, nodes) scales, interpolated to every voxel, and their squares."""
+        lines = (scales.reshape(-1, _NODES) @ self._columns.T).reshape(len(image), _NODES, -1)
+        return _divided(np.require(image, np.float32, "CW"), lines)
 
     def pool(self, image: np.ndarray) -> np.ndarray:
-        """Sum an image onto the (slices, nodes); the adjoint of `spread`."""
-        lines = (image.reshape(-1, image.shape[2]) @ self._columns).reshape(*image.shape[:2], _NODES)
-        return (self._rows.T @ lines).reshape(len(image), -1)
+        """Sum an image onto the (slices, nodes), by the weights of that interpolation."""
+        return (self._rows.T @ image @ self._columns).reshape(len(image), -1)
+
+    def pool_weighted(
+        self,
+        images: tuple[np.ndarray, np.ndarray],
+        numbers: np.ndarray,
+        weights: np.ndarray,
+        further: np.ndarray,
+    ) -> np.ndarray:
+        """Return the (3, slices, nodes) `pool` of two images and of ``further``, each times the weights.
+
+        ``weights`` and ``further`` are looked up by each voxel's number, and a voxel of -1 does not count.
+        """
+        lines = _pooled_rows(*images, numbers, weights, further)[..., : numbers.shape[2]]
+        return (lines @ self._columns).reshape(3, len(numbers), -1)
+
+
+@inlined
+def _between_nodes(row: int, n_rows: int) -> tuple[int, float]:
+    """Return the line of nodes before a row, and the share of the way to the next."""
+    place = row * (_NODES - 1) / (n_rows - 1)
+    node = min(int(place), _NODES - 2)
+    return node, np.float32(place - node)
+
+
+@kernel
+def _divided(image: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    result, squares = np.empty(image.shape, np.float32), np.empty(image.shape, np.float32)
+    for s in range(len(image)):
+        for r in range(image.shape[1]):
+            node, share = _between_nodes(r, image.shape[1])
+            before, after = lines[s, node], lines[s, node + 1]
+            for c in range(image.shape[2]):
+                scale = before[c] + share * (after[c] - before[c])
+                result[s, r, c], squares[s, r, c] = image[s, r, c] / scale, scale * scale
+    return result, squares
+
+
+@kernel
+def _pooled_rows(
+    first: np.ndarray, second: np.ndarray, numbers: np.ndarray, weights: np.ndarray, further: np.ndarray
+) -> np.ndarray:
+    n_slices, n_rows, n_columns = numbers.shape
+    width = n_columns + WIDTH
+    sums, rows = np.zeros((3, n_slices, _NODES, width), np.float32), numbers.reshape(-1, n_columns)
+    one, other = first.reshape(-1, n_columns), second.reshape(-1, n_columns)
+    for line in range(len(rows)):
+        node, share = _between_nodes(line % n_rows, n_rows)
+        for start in range(0, n_columns, WIDTH):
+            found = row_of(rows, line, start)
+            if not bits(found >= 0):
+                continue
+            weight = where(found >= 0, look_up(weights, max(found, 0)), 0)
+            three = row_of(one, line, start), row_of(other, line, start), look_up(further, max(found, 0))
+            for n in range(3):
+                at, value = (
+                    ((n * n_slices + line // n_rows) * _NODES + node) * width + start,
+                    weight * three[n],
+                )
+                store(sums, at, load(sums, at) + (1 - share) * value, WIDTH)
+                store(sums, at + width, load(sums, at + width) + share * value, WIDTH)
+    return sums
 
 
 @lru_cache(maxsize=4)
@@ -71,5 +134,4 @@ def log_modulation(
         logs[0] = np.clip(now - at_rest, -_MOST_LOG_CHANGE, _MOST_LOG_CHANGE)
     if acquisition.recovery_rate:
         logs[1] = log_recovery(acquisition, volume, points, spacing, np.array([acquisition.recovery_rate]))[0]
-    logs[1] += np.log(acquisition.slice_gains[volume, :, None])
     return logs

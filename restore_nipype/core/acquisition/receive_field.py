@@ -1,10 +1,13 @@
 """The coil's sensitivity, which stays with the scanner while the head moves through it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from restore_nipype.core.parallel import kernel
+from restore_nipype.core.lanes import WIDTH, Lanes, floats, store
+from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.spatial.splines import row_of
 
 _ORDER = 4  # an array coil brightens steeply toward its elements, which a parabola cannot follow
 _REACH = 1.2  # in the frame's units; a polynomial means nothing far from the brain, so it is held there
@@ -27,47 +30,58 @@ class ReceiveField:
 
     def terms(self, poses: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return the (terms, slices, n) monomials at (slices, 4, n) points, moved by (slices, 4, 4) poses."""
-        places = (self.frame @ poses).astype(np.float32) @ points
-        return _monomials(places.swapaxes(0, 1).reshape(3, -1).copy(), POWERS).reshape(
-            -1, *places[:, 0].shape
-        )
+        return _monomials(self._places(poses, points), POWERS)
 
     def log_sensitivity(self, poses: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return it as (slices, n), for the arguments of `terms`."""
-        coefficients = self.coefficients.astype(np.float32)
-        places = (self.frame @ poses).astype(np.float32) @ points
-        return _polynomial(places, POWERS, coefficients)
+        cube = np.zeros((_ORDER + 1,) * 3, np.float32)
+        cube[tuple(POWERS.T)] = self.coefficients
+        return _polynomial(self._places(poses, points), cube)
+
+    def _places(self, poses: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return (self.frame @ poses).astype(np.float32) @ points
+
+
+@inlined
+def _held(places: np.ndarray, index: int, start: int) -> tuple[Lanes, Lanes, Lanes]:
+    """Return some of a slice's points, from (3 * slices, n), drawn in to where the polynomial holds."""
+    x, y = row_of(places, 3 * index, start), row_of(places, 3 * index + 1, start)
+    z = row_of(places, 3 * index + 2, start)
+    scale = min(_REACH / math.sqrt(x * x + y * y + z * z), 1)
+    return scale * x, scale * y, scale * z
 
 
 @kernel
-def _polynomial(places: np.ndarray, powers: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Sum slice by slice, so that the monomials stay in the cache."""
-    result = np.zeros((len(places), places.shape[2]), np.float32)
-    for index in range(len(places)):
-        terms = _monomials(places[index], powers)
-        for term in range(len(powers)):
-            for n in range(places.shape[2]):
-                result[index, n] += coefficients[term] * terms[term, n]
+def _polynomial(places: np.ndarray, cube: np.ndarray) -> np.ndarray:
+    """Sum by Horner's rule. ``cube`` has the coefficients by their three powers."""
+    n_slices, _, count = places.shape
+    result, rows = np.empty((n_slices, count), np.float32), places.reshape(-1, count)
+    for index in range(n_slices):
+        for start in range(0, count, WIDTH):
+            (x, y, z), total = _held(rows, index, start), floats(0)
+            for i in range(_ORDER + 1):
+                in_yz = floats(0)
+                for j in range(i + 1):
+                    in_z = floats(0)
+                    for k in range(j + 1):
+                        in_z = in_z * z + cube[_ORDER - i, i - j, j - k]
+                    in_yz = in_yz * y + in_z
+                total = total * x + in_yz
+            store(result, index * count + start, total, count - start)
     return result
 
 
 @kernel
 def _monomials(places: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    count = places.shape[1]
-    table, result = np.empty((3, _ORDER + 1, count), np.float32), np.empty((len(powers), count), np.float32)
-    for n in range(count):
-        held = min(
-            np.float32(1),
-            np.float32(_REACH) / np.sqrt(places[0, n] ** 2 + places[1, n] ** 2 + places[2, n] ** 2),
-        )
-        for axis in range(3):
-            table[axis, 0, n], table[axis, 1, n] = 1, held * places[axis, n]
-    for axis in range(3):
-        for power in range(2, _ORDER + 1):
-            for n in range(count):
-                table[axis, power, n] = table[axis, power - 1, n] * table[axis, 1, n]
-    for term in range(len(powers)):
-        i, j, k = powers[term, 0], powers[term, 1], powers[term, 2]
-        for n in range(count):
-            result[term, n] = table[0, i, n] * table[1, j, n] * table[2, k, n]
+    n_slices, _, count = places.shape
+    result, rows = np.empty((len(powers), n_slices, count), np.float32), places.reshape(-1, count)
+    for index in range(n_slices):
+        for start in range(0, count, WIDTH):
+            place = _held(rows, index, start)
+            for term in range(len(powers)):
+                product = floats(1)
+                for axis in range(3):
+                    for _ in range(powers[term, axis]):
+                        product *= place[axis]
+                store(result, (term * n_slices + index) * count + start, product, count - start)
     return result

@@ -1,9 +1,9 @@
 """A series seen as stacks of slices, in one axis order whatever the storage order."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from restore_nipype.core.spatial.frames import bvec_to_voxel, voxel_sizes
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.rigid import mean_pose, rotated_bvecs
 from restore_nipype.core.spatial.transform import Affine
+
+_MODELS_IN_A_ROUND = 4  # of the estimator, which returns to each
 
 
 class AcquiredVolume(NamedTuple):
@@ -87,19 +89,21 @@ class SliceStacks:
         return lattice_of(self.shape, tuple(self.spacing))
 
     @cached_property
-    def _scales(self) -> WeakKeyDictionary[AcquisitionModel, dict[int, np.ndarray]]:
-        """What scaled each volume at the lattice's nodes, kept for as long as a model is in use."""
-        return WeakKeyDictionary()
+    def _modulations(self) -> Callable[[Hashable], dict[int, np.ndarray]]:
+        return lru_cache(_MODELS_IN_A_ROUND)(lambda _: {})
+
+    def log_modulation(self, volume: int, acquisition: AcquisitionModel) -> np.ndarray:
+        """Return the (slices, nodes) log of what the receive field and spin history did to a volume."""
+        known = self._modulations(acquisition.modulation_key)
+        if volume not in known:
+            known[volume] = log_modulation(acquisition, volume, self.lattice.points, self.spacing[0]).sum(0)
+        return known[volume]
 
     def acquired(
         self, volume: int, acquisition: AcquisitionModel, head: Grid | None = None
     ) -> AcquiredVolume:
         """Return a volume with all that scaled it divided out, placed on ``head``, or else on `grid`."""
-        known = self._scales.setdefault(acquisition, {})
-        if volume not in known:
-            logs = log_modulation(acquisition, volume, self.lattice.points, self.spacing[0])
-            known[volume] = (np.exp(logs.sum(0)) * acquisition.gains[volume]).astype(np.float32)
-        scale = self.lattice.spread(known[volume])
+        gains = (acquisition.gains[volume] * acquisition.slice_gains[volume, :, None]).astype(np.float32)
+        scales = np.exp(self.log_modulation(volume, acquisition)) * gains
         geometry = geometry_of(acquisition, volume, self.grid, head or self.grid)
-        image = np.divide(self.data[volume], scale, out=np.empty_like(scale))
-        return AcquiredVolume(image, np.square(scale, out=scale), geometry)
+        return AcquiredVolume(*self.lattice.divided(self.data[volume], scales), geometry)

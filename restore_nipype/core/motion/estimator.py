@@ -191,11 +191,12 @@ class Estimator:
 
         def observe(volume: int) -> Observation:
             comparison = model.compare(volume, acquisition)
-            kept = ~self.detector.outliers(volume, comparison, acquisition)
+            outliers = self.detector.outliers(volume, comparison, acquisition)
             if free.whole_series:
-                ratios[volume] = intensity.signal_ratios(model, volume, comparison, kept)
-            by_slice = self.detector.findings.weights[volume, :, None, None].astype(np.float32)
-            values, weights = model.observe(volume, comparison, kept * by_slice)
+                ratios[volume] = intensity.signal_ratios(model, volume, comparison.without(outliers))
+            values, weights = model.observe(
+                volume, comparison, outliers, self.detector.findings.weights[volume]
+            )
             moves = (
                 free.poses != "held" and comparison.acquired.geometry.motion_within(series.scan.shape) > STILL
             )

@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from restore_nipype.core.acquisition.gains import estimate_gains, volume_levels
 from restore_nipype.core.acquisition.model import AcquisitionModel
-from restore_nipype.core.acquisition.modulation import log_modulation, log_recovery
+from restore_nipype.core.acquisition.modulation import log_recovery
 from restore_nipype.core.acquisition.receive_field import POWERS, ReceiveField
 from restore_nipype.core.acquisition.spin_history import spin_history_error
 from restore_nipype.core.parallel import thread_map
@@ -32,7 +32,7 @@ from restore_nipype.core.robust import (
     SIGNIFICANT,
     VAGUE,
 )
-from restore_nipype.core.spatial.region import Region, at_numbers
+from restore_nipype.core.spatial.region import Region
 from restore_nipype.core.spatial.rigid import mean_pose
 
 _RATES = np.geomspace(0.5, 16, 11)  # TR / T1, from fast multiband in a baby to a slow scan of an adult
@@ -112,20 +112,19 @@ def _receive_levels(series: ModelledSeries, acquisition: AcquisitionModel) -> np
     return logs - logs[series.scan.reference]
 
 
-def signal_ratios(model: SignalModel, volume: int, comparison: Comparison, kept: np.ndarray) -> SignalRatios:
-    """Compare a volume's ``kept`` voxels with their prediction."""
+def signal_ratios(model: SignalModel, volume: int, comparison: Comparison) -> SignalRatios:
+    """Compare a volume with its prediction."""
     lattice, fit = model.series.scan.lattice, model.fits[model.series.shell_of[volume]]
     # Weights that held the prediction's own noise would bias the ratios down.
     by_voxel = fit.precision * np.maximum(fit.mean, 0) * model.region.in_brain
-    weights = at_numbers(by_voxel, comparison.numbers, 0.0) * kept
-    measured, expected = (
-        lattice.pool(weights * each) for each in (comparison.acquired.image, comparison.predicted)
+    measured, expected, anisotropic = lattice.pool_weighted(
+        (comparison.acquired.image, comparison.predicted),
+        comparison.numbers,
+        by_voxel,
+        model.predictions[volume] - fit.mean,
     )
     known = np.minimum(measured, expected) > _LEAST_INFORMATION
     logs = np.log(np.divide(measured, expected, out=np.ones_like(measured), where=known))
-    anisotropic = lattice.pool(
-        weights * at_numbers(model.predictions[volume] - fit.mean, comparison.numbers, 0.0)
-    )
     anisotropy = -np.log1p(
         -np.minimum(np.divide(anisotropic, expected, out=np.zeros_like(measured), where=known), 0.5)
     )
@@ -170,11 +169,10 @@ def _slice_gains(
     logs, weights, _ = map(np.array, zip(*ratios, strict=True))
     total, region, lattice = weights.sum(2), model.region, model.series.scan.lattice
     nodes = np.flatnonzero(weights.any((0, 1)))[::3]
-    points = lattice.points[:, :, nodes]
     models = replace(fitted, slice_gains=np.ones_like(total)), acquisition, model.fitted_with
 
     def levels(volume: int) -> np.ndarray:
-        scales = [log_modulation(each, volume, points, lattice.slice_spacing).sum(0) for each in models]
+        scales = [_log_scales(model, each, volume, nodes) for each in models]
         return np.average(scales, 2, np.broadcast_to(weights[volume][:, nodes] + 1e-9, np.shape(scales)))
 
     new, now, then = np.stack(thread_map(levels, range(len(ratios)), model.series.n_threads), 1)
@@ -190,6 +188,14 @@ def _slice_gains(
             covariance = left * prior @ left.T + np.diag(noise[own, index])
             gains[own, index] = prior * (np.linalg.solve(covariance, residuals[:, index]) @ left)
     return np.exp(np.clip(gains, -2 * errors, 2 * errors))
+
+
+def _log_scales(
+    model: SignalModel, acquisition: AcquisitionModel, volume: int, nodes: np.ndarray
+) -> np.ndarray:
+    """Return the (slices, nodes) log of all that scaled a volume but its gain."""
+    logs = model.series.scan.log_modulation(volume, acquisition)
+    return logs[:, nodes] + np.log(acquisition.slice_gains[volume, :, None], dtype=np.float32)
 
 
 def _carried_over(values: np.ndarray, slice_axis: int) -> np.ndarray:
@@ -240,9 +246,7 @@ def _equations(
             acquisition.poses[volume], points
         )
         recovery = [log_recovery(acquisition, volume, points, spacing, _RATES)] if spin else []
-        now, then = (
-            log_modulation(each, volume, points, spacing).sum(0) for each in (acquisition, model.fitted_with)
-        )
+        now, then = (_log_scales(model, each, volume, nodes) for each in (acquisition, model.fitted_with))
         return np.concatenate([change, *recovery, [then, now - then]])
 
     table = np.array(thread_map(columns, range(len(ratios)), model.series.n_threads), np.float32)

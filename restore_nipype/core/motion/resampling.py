@@ -37,7 +37,7 @@ class _ShellTerms(NamedTuple):
     basis: np.ndarray  # (volumes, terms)
     fitted: np.ndarray  # (terms, voxels)
     filtered: np.ndarray
-    anisotropy: np.ndarray  # (voxels, 5), filtered
+    anisotropy: np.ndarray  # (5, voxels), filtered
 
 
 class ResampledVolume(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.acquisition.model import AcquisitionModel
-from restore_nipype.core.outliers.detection import LEAST_LEFT, misfits
+from restore_nipype.core.outliers.detection import LEAST_LEFT, count_chosen, misfits
 from restore_nipype.core.outliers.dropout import LEEWAY, GainSpread, SliceGains, dropouts, slice_gains
 from restore_nipype.core.outliers.results import SliceOutliers
 from restore_nipype.core.prediction.observations import Observations
@@ -60,8 +60,10 @@ def find_baseline_faults(
         found = slice_gains(both.acquired.image, both.predicted, both.numbers, weights)
         faults.gains[volume], faults.scores[volume] = _faulty_gains(found)
         np.divide(both.acquired.image, faults.gains[volume, :, None, None], out=both.acquired.image)
-        voxels = np.append(tissue, False).take(both.numbers)
-        misfit[number], chance[number] = misfits(both, voxels), 3 / np.sqrt(voxels.sum((1, 2)) + 1)
+        misfit[number], chance[number] = (
+            misfits(both, weights),
+            3 / np.sqrt(count_chosen(both.numbers, weights) + 1),
+        )
     is_judged, is_scaled = np.isfinite(faults.scores[volumes]), faults.gains[volumes] != 1
     if not (is_sound := is_judged & ~is_scaled).any():
         return faults

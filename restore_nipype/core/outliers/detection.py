@@ -1,5 +1,6 @@
 """Judging each acquired volume against its prediction, by standards learnt from the round before."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import ndimage
 from restore_nipype.core.acquisition.geometry import STILL
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.spin_history import spin_history_error
+from restore_nipype.core.lanes import WIDTH, bits, counting, floats, summed, where
 from restore_nipype.core.outliers.dropout import THRESHOLD, GainSpread, dropouts, gain_weights, slice_gains
 from restore_nipype.core.outliers.patches import dark_patches, usual_loss
 from restore_nipype.core.outliers.results import SliceOutliers
@@ -15,10 +17,12 @@ from restore_nipype.core.parallel import kernel, thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.prediction.signal_model import Comparison, SignalModel
 from restore_nipype.core.spatial.region import at_numbers
+from restore_nipype.core.spatial.splines import look_up, row_of
 
 # Spikes and partial dropouts ring through a slice. One that fits this much worse than usual is weighed down,
 _NOISIER = 1.1
 LEAST_LEFT = 0.4  # and it is rejected whole if what is left counts for so little.
+_ENOUGH_VOLUMES = 15  # of a shell, to tell its usual misfit
 
 
 class Thresholds(NamedTuple):
@@ -59,9 +63,6 @@ class OutlierDetector:
             # Flowing CSF makes b=0 volumes differ locally, and they are too few to tell which is right.
             self._usual_losses = [None, *(usual_loss(model, observations, volumes) for volumes in shells[1:])]
 
-    def _brain(self, comparison: Comparison) -> np.ndarray:
-        return at_numbers(self._in_brain, comparison.numbers, 0.0) > 0
-
     def _usual_misfit(self, model: SignalModel, volumes: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the usual misfit of these volumes' slices, and each slice's median over that.
 
@@ -69,10 +70,11 @@ class OutlierDetector:
         """
 
         def misfit(volume: int) -> np.ndarray:
-            comparison = model.compare(volume, model.fitted_with)
-            return misfits(comparison, self._brain(comparison))
+            return misfits(model.compare(volume, model.fitted_with), self._in_brain)
 
-        found = np.array(thread_map(misfit, volumes, self._series.n_threads))
+        found = np.array(
+            thread_map(misfit, volumes[:: -(-len(volumes) // _ENOUGH_VOLUMES)], self._series.n_threads)
+        )
         usual = float(np.median(found[found > 0])) if found.any() else np.inf
         return usual, np.median(found, 0) / usual
 
@@ -80,9 +82,8 @@ class OutlierDetector:
         """Return the rejected (slice, row, column) voxels. Volumes may be judged at the same time."""
         (image, _, geometry), predicted, numbers, _ = comparison
         shell = self._series.shell_of[volume]
-        brain = self._brain(comparison)
         found = self.findings
-        found.brain_voxels[volume] = counts = _counts(brain)
+        found.brain_voxels[volume] = counts = count_chosen(numbers, self._in_brain)
         outliers, shares, weights = np.zeros(image.shape, bool), np.zeros(len(image)), np.ones(len(image))
         if self._series.is_alone(volume):
             return outliers
@@ -98,9 +99,10 @@ class OutlierDetector:
                     at_numbers(np.float32(thresholds.local) * usual, numbers, np.inf),
                     ~dropped,
                 )
-            shares = _counts(outliers & brain) / np.maximum(counts, 1)
+            rest = comparison.without(outliers)
+            shares = (counts - count_chosen(rest.numbers, self._in_brain)) / np.maximum(counts, 1)
             typical, of_others = self._usual_misfits[shell]
-            misfit = misfits(comparison, brain & ~outliers) / typical
+            misfit = misfits(rest, self._in_brain) / typical
             if shell or geometry.motion_within(image.shape) > STILL:
                 weights /= np.where(misfit > _NOISIER + 3 / np.sqrt(counts + 1), misfit**2, 1)
             # A spike stands alone. Crossing fibres span slices, and a spoiled prediction spans volumes.
@@ -117,14 +119,25 @@ class OutlierDetector:
         return outliers
 
 
-def misfits(comparison: Comparison, voxels: np.ndarray) -> np.ndarray:
-    """Return each slice's mean absolute residual at these acquired voxels, in standard deviations."""
+def misfits(comparison: Comparison, chosen: np.ndarray) -> np.ndarray:
+    """Return each slice's mean absolute residual in standard deviations, where (voxels,) floats are 1."""
     (image, precision, _), predicted, numbers, prediction = comparison
-    return _misfits(image, precision, predicted, numbers, prediction.precision, voxels)
+    sums = _misfits(image, precision, predicted, numbers, prediction.precision * chosen)
+    return sums / np.maximum(count_chosen(numbers, chosen), 1)
 
 
-def _counts(voxels: np.ndarray) -> np.ndarray:
-    return np.array([np.count_nonzero(each) for each in voxels])  # ten times as fast as along an axis
+@kernel
+def count_chosen(numbers: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Return how many of each slice's voxels have the number of one whose (voxels,) float is 1."""
+    counts, rows, size = np.empty(len(numbers)), numbers.reshape(len(numbers), -1), numbers[0].size
+    for s in range(len(rows)):
+        total = floats(0)
+        for start in range(0, size, WIDTH):
+            found = row_of(rows, s, start)
+            if bits(found >= 0):
+                total += where((found >= 0) & (counting() < size - start), look_up(chosen, max(found, 0)), 0)
+        counts[s] = summed(total)
+    return counts
 
 
 @kernel
@@ -134,15 +147,17 @@ def _misfits(
     predicted: np.ndarray,
     numbers: np.ndarray,
     precision: np.ndarray,
-    voxels: np.ndarray,
 ) -> np.ndarray:
-    means = np.zeros(len(image))
+    sums, size = np.zeros(len(image)), image[0].size
+    measured, known, expected = image.reshape(-1, size), own.reshape(-1, size), predicted.reshape(-1, size)
     for s in range(len(image)):
-        total, count = 0.0, 0
-        for r in range(image.shape[1]):
-            for c in range(image.shape[2]):
-                if voxels[s, r, c]:
-                    scale = np.sqrt(precision[numbers[s, r, c]] * min(own[s, r, c], np.float32(1)))
-                    total, count = total + min(abs(image[s, r, c] - predicted[s, r, c]) * scale, 3), count + 1
-        means[s] = total / max(count, 1)
-    return means
+        total, rows = floats(0), numbers.reshape(-1, size)
+        for start in range(0, size, WIDTH):
+            found = row_of(rows, s, start)
+            wanted = (found >= 0) & (counting() < size - start)
+            if bits(wanted):
+                scale = math.sqrt(look_up(precision, max(found, 0)) * min(row_of(known, s, start), 1))
+                misfit = min(abs(row_of(measured, s, start) - row_of(expected, s, start)) * scale, 3)
+                total += where(wanted, misfit, 0)
+        sums[s] = summed(total)
+    return sums

@@ -50,10 +50,10 @@ class Observation(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, seen: Interpolated, base: np.ndarray | float = 0.0) -> "Observation":
-        """Add an interpolated volume to ``base``. The weights fade as the coverage by good slices does."""
+    def of(cls, seen: Interpolated) -> "Observation":
+        """Weigh an interpolated volume. The weights fade as the coverage by good slices does."""
         covered = (seen.coverage - np.float32(MIN_COVERAGE)) * np.float32(2 / (1 - MIN_COVERAGE))
-        return cls(seen.values + base, np.clip(covered, 0, 1) / np.maximum(seen.variance, 1))
+        return cls(seen.values, np.clip(covered, 0, 1) / np.maximum(seen.variance, 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,9 +61,9 @@ class Shell:
         return np.hstack([harmonics, self.decay]).astype(np.float32), ridge.astype(np.float32)
 
     def order_2(self, terms: np.ndarray) -> np.ndarray:
-        """Return the (voxels, 5) harmonics of order 2 among (terms, voxels), or zeros if none were fitted."""
+        """Return the (5, voxels) harmonics of order 2 among (terms, voxels), or zeros if none were fitted."""
         has_any = len(terms) > 1 + self.decay.shape[1]
-        return terms[1:6].T.copy() if has_any else np.zeros((terms.shape[1], 5), np.float32)
+        return terms[1:6].copy() if has_any else np.zeros((5, terms.shape[1]), np.float32)
 
 
 def hat_matrix(basis: np.ndarray, ridge: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from restore_nipype.core.acquisition.interpolation import interpolate
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
 from restore_nipype.core.harmonics import harmonic_basis
+from restore_nipype.core.parallel import kernel
 from restore_nipype.core.prediction.edges import Edges
 from restore_nipype.core.prediction.observations import ModelledSeries, Observation, Observations
 from restore_nipype.core.prediction.projection import Prediction, project
@@ -32,7 +33,7 @@ class ShellFit:
     """What a shell's volumes have in common, at the region's (voxels,)."""
 
     mean: np.ndarray
-    anisotropy: np.ndarray  # (voxels, 5) harmonics of order 2
+    anisotropy: np.ndarray  # (5, voxels) harmonics of order 2
     seen: np.ndarray  # by enough volumes
     precision: np.ndarray  # of one volume's residual; 0 where it should not steer a registration
     hat: np.ndarray  # (volumes, volumes), as from `hat_matrix`
@@ -42,13 +43,13 @@ class ShellFit:
     @cached_property
     def anisotropy_variance(self) -> np.ndarray:
         """The local variance of the signal over directions."""
-        return self.region.smoothed(np.einsum("sh,sh->s", self.anisotropy, self.anisotropy), 1.0)
+        return self.region.smoothed(np.einsum("hs,hs->s", self.anisotropy, self.anisotropy), 1.0)
 
     @cached_property
     def noise_share(self) -> float:
         """The share of the brain's anisotropy that noise accounts for; 0 where none was fitted."""
         power = (self.anisotropy_variance * self.precision)[self.region.in_brain]
-        noise = self.anisotropy.shape[1] / len(self.hat) * (1 - np.diag(self.hat).mean())
+        noise = len(self.anisotropy) / len(self.hat) * (1 - np.diag(self.hat).mean())
         return float(noise / power[power > 0].mean()) if power.any() else 0.0
 
 
@@ -65,6 +66,14 @@ class Comparison(NamedTuple):
         """Project a prediction onto a volume's acquired voxels."""
         predicted, numbers = project(prediction, acquired.geometry, acquired.image)
         return cls(acquired, predicted, numbers, prediction)
+
+    def without(self, outliers: np.ndarray) -> "Comparison":
+        """Put these acquired voxels beyond the region."""
+        if not (slices := np.flatnonzero(outliers.reshape(len(outliers), -1).any(1))).size:
+            return self
+        numbers = self.numbers.copy()
+        numbers[slices] = np.where(outliers[slices], -1, numbers[slices])
+        return self._replace(numbers=numbers)
 
 
 class SignalModel:
@@ -109,17 +118,18 @@ class SignalModel:
         """Return a volume beside its prediction from the others."""
         return Comparison.of(self.series.acquired(volume, acquisition), self.prediction(volume, acquisition))
 
-    def observe(self, volume: int, comparison: Comparison, weights: np.ndarray) -> Observation:
-        """Return a volume in the head's frame, given its voxels' weights; it is imputed where they are 0."""
-        (image, precision, geometry), predicted = comparison.acquired, comparison.predicted
-        image = image if weights.all() else np.where(weights > 0, image, predicted)
-        base: np.ndarray | float = 0.0
-        if differ(geometry.to_head):
-            image = image - np.float32(_SHARPENING) * predicted
-            turned = comparison.prediction.anisotropy @ comparison.prediction.harmonic_changes.mean(0)
-            base = np.float32(_SHARPENING) * (self.predictions[volume] + turned)
-        seen = interpolate(AcquiredVolume(image, precision * weights, geometry), self.region, "cubic")
-        return Observation.of(seen, base)
+    def observe(
+        self, volume: int, comparison: Comparison, outliers: np.ndarray, slice_weights: np.ndarray
+    ) -> Observation:
+        """Return a volume in the head's frame, imputed at its outliers. This uses up the comparison."""
+        acquired, prediction = comparison.acquired, comparison.prediction
+        share = np.float32(_SHARPENING * differ(acquired.geometry.to_head))
+        _leave_out(acquired.image, acquired.precision, comparison.predicted, outliers, slice_weights, share)
+        seen = interpolate(acquired, self.region, "cubic")
+        if share:
+            turned = prediction.harmonic_changes.mean(0) @ prediction.anisotropy
+            seen.values[:] += share * (self.predictions[volume] + turned)
+        return Observation.of(seen)
 
     def move_shell(self, number: int, pose: np.ndarray) -> None:
         """Let a shell's predictions follow a small (4, 4) change of all its poses, by moving their mean."""
@@ -146,6 +156,25 @@ class SignalModel:
         hat = hat_matrix(basis, ridge, weights[volumes])
         edges = Edges.of(observations, self.predictions, volumes, terms[0], precision, self.series)
         return ShellFit(terms[0].copy(), shell.order_2(terms), seen, precision, hat, edges, region)
+
+
+@kernel
+def _leave_out(
+    image: np.ndarray,
+    precision: np.ndarray,
+    predicted: np.ndarray,
+    outliers: np.ndarray,
+    slice_weights: np.ndarray,
+    share: float,
+) -> None:
+    """Impute the outliers, weigh the rest, and take a share of the prediction off the image."""
+    for s in range(len(image)):
+        values, precisions, expected = image[s].ravel(), precision[s].ravel(), predicted[s].ravel()
+        is_out, of_slice = outliers[s].ravel(), np.float32(slice_weights[s])
+        for n in range(len(values)):
+            weight = np.float32(0) if is_out[n] else of_slice
+            values[n] = (values[n] if weight > 0 else expected[n]) - share * expected[n]
+            precisions[n] *= weight
 
 
 def harmonic_changes(directions: np.ndarray, start: np.ndarray) -> np.ndarray:

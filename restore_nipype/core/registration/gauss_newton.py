@@ -14,7 +14,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from restore_nipype.core.parallel import kernel
+from restore_nipype.core.lanes import WIDTH, Lanes, counting, floats, load, store, where
+from restore_nipype.core.parallel import inlined, kernel
 from restore_nipype.core.registration import similarity
 from restore_nipype.core.registration.pyramid import head_of
 from restore_nipype.core.robust import REWEIGHTINGS
@@ -22,9 +23,11 @@ from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.dilation import dilated
 from restore_nipype.core.spatial.grid import Image
 from restore_nipype.core.spatial.rigid import rigid_matrices
+from restore_nipype.core.spatial.splines import row_of
 from restore_nipype.core.spatial.transform import Affine, check_spaces
 
 Contrast = Literal["same", "other"]
+_Three = tuple[Lanes, Lanes, Lanes]
 
 PRECISELY = 0.01  # voxels
 _UNKNOWNS = 7  # translations, rotations and a swelling
@@ -60,20 +63,20 @@ class Target:
         seen: np.ndarray | None = None,
     ) -> None:
         brain = np.ones(fixed.grid.shape, bool) if brain is None or not brain.any() else brain
-        where, self._is_other = dilated(brain, _MARGIN, np.ones(3)), contrast == "other"
-        box = tuple(slice(each.min(), each.max() + 1) for each in np.nonzero(where))
-        where, corner = (where if seen is None else where & seen)[box], np.eye(4)
+        inside, self._is_other = dilated(brain, _MARGIN, np.ones(3)), contrast == "other"
+        box = tuple(slice(each.min(), each.max() + 1) for each in np.nonzero(inside))
+        inside, corner = (inside if seen is None else inside & seen)[box], np.eye(4)
         corner[:3, 3] = [part.start for part in box]
-        self._grid = replace(fixed.grid, shape=where.shape, affine=fixed.grid.affine @ corner)
-        self._indices = np.indices(where.shape, np.float32).reshape(3, -1)
-        self._windows, self._voxel_mm = similarity.window_centres(where), float(fixed.grid.voxel_sizes.min())
+        self._grid = replace(fixed.grid, shape=inside.shape, affine=fixed.grid.affine @ corner)
+        self._indices = np.indices(inside.shape, np.float32).reshape(3, -1)
+        self._windows, self._voxel_mm = similarity.window_centres(inside), float(fixed.grid.voxel_sizes.min())
         image = self._prepared(fixed.data)[box]
         self._guide, self._map = similarity.log_signal(image), None
         if self._is_other and len(self._windows):
-            self._map = similarity.ContrastMap(image, fixed.grid.voxel_sizes, where)
+            self._map = similarity.ContrastMap(image, fixed.grid.voxel_sizes, inside)
         self._centre, self._radius = head_of(fixed)
         self._arms = self._windows @ self._grid.affine[:3, :3].T + self._grid.affine[:3, 3] - self._centre
-        self._levers = self._levers_of(brain[box])
+        self._levers, self._eighths = self._levers_of(brain[box]), (self._arms > 0) @ [1, 2, 4]
 
     def match(self, moving: Image, start: Affine, tolerance: float = PRECISELY) -> Match:
         """Refine a transform from the fixed image's space to the moving one's, to this part of a voxel."""
@@ -97,7 +100,7 @@ class Target:
             covariances = similarity.window_covariances(
                 np.array([image, *np.gradient(image), *guides]), self._windows[seen]
             )
-            step, pulls = _step(covariances, self._levers[seen])
+            step, pulls = _step(covariances, self._levers if seen.all() else self._levers.compress(seen, 2))
             # Noise in the slopes passes for curvature, and shortens the steps. Two in a row show how much.
             if number:
                 kept = step @ last / (last @ last)
@@ -109,11 +112,10 @@ class Target:
             if converged := bool(left < tolerance * self._voxel_mm):
                 break
         # The anatomy's bias is shared by neighbouring windows, so the error comes from eighths of the head.
-        eighths = np.array(
-            [np.bincount((self._arms[seen] > 0) @ [1, 2, 4], part, 8) for part in stride * pulls.T]
+        eighths = np.array([np.bincount(self._eighths[seen], part, 8) for part in stride * pulls])
+        agreement = float(
+            np.mean([similarity.shared_variance(covariances, 4 + n) for n in range(len(guides))])
         )
-        pairs = (covariances[:, [[0], [n]], [0, n]] for n in range(4, covariances.shape[1]))
-        agreement = float(np.mean([similarity.shared_variance(pair) for pair in pairs]))
         return Match(
             replace(start, matrix=matrix), agreement, float(np.sqrt(8 * eighths.var(1).mean())), converged
         )
@@ -124,7 +126,7 @@ class Target:
         )
 
     def _levers_of(self, brain: np.ndarray) -> np.ndarray:
-        """Return by how many (windows, 3, 7) voxels a mm of each translation, rotation and swelling moves.
+        """Return by how many (3, 7, windows) voxels a mm of each translation, rotation and swelling moves.
 
         Fluid makes the brain's surface seem to lie further out in one contrast than in another. Unless that
         swelling is fitted, it pulls a scan that shows only the top of the brain.
@@ -135,68 +137,84 @@ class Target:
         normals /= np.maximum(steepness, steepness.max(initial=0) / 4 + 1e-3) * self._voxel_mm
         turns = np.cross(np.eye(3), self._arms[:, None] / self._radius).swapaxes(1, 2)
         rigid = np.linalg.inv(self._grid.affine[:3, :3]) @ np.dstack([turns * 0 + np.eye(3), turns])
-        return np.dstack([rigid, normals]).astype(np.float32)
+        return np.ascontiguousarray(np.dstack([rigid, normals]).transpose(1, 2, 0), np.float32)
 
 
 def _step(covariances: np.ndarray, levers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (6,) step that minimises the linearised cost, and each window's (windows, 6) pull on it.
+    """Return the (6,) step that minimises the linearised cost, and each window's (6, windows) pull on it.
 
     ``covariances`` are of the moving image, its three slopes, and the guides.
     """
-    step, floors = np.zeros(_UNKNOWNS), np.empty(covariances.shape[1] - 4)
-    for number, guide in enumerate(range(4, covariances.shape[1])):
-        left = covariances[:, 0, 0] - covariances[:, 0, guide] ** 2 / (covariances[:, guide, guide] + 1e-12)
+    step, floors = np.zeros(_UNKNOWNS), np.empty(len(covariances) - 4)
+    for number, guide in enumerate(range(4, len(covariances))):
+        left = covariances[0, 0] - covariances[0, guide] ** 2 / (covariances[guide, guide] + 1e-12)
         floors[number] = similarity.FLOOR * np.median(left) + 1e-8
     for _ in range(REWEIGHTINGS):
         curvature, pulls = _reweighted(covariances, levers, floors, step)
+        curvature = curvature.sum(2, float)
         inverse = np.linalg.inv(curvature + (1e-6 * curvature.trace() + 1e-30) * np.eye(_UNKNOWNS))
-        step -= inverse @ pulls.sum(0)
-    return step[:6], pulls @ inverse[:, :6]
+        step -= inverse @ pulls.sum(1, float)
+    return step[:6], inverse[:6] @ pulls
+
+
+@inlined
+def _three(table: np.ndarray, first: int, stride: int, start: int) -> _Three:
+    """Return some windows of three evenly spaced rows."""
+    return (
+        row_of(table, first, start),
+        row_of(table, first + stride, start),
+        row_of(table, first + 2 * stride, start),
+    )
+
+
+@inlined
+def _dot(a: _Three, b: _Three) -> Lanes:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def _plus(a: _Three, factor: Lanes, b: _Three) -> _Three:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
 @kernel
 def _reweighted(
     covariances: np.ndarray, levers: np.ndarray, floors: np.ndarray, step: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cost's curvature after a step, and each window's share of its gradient."""
-    curvature, pulls = np.zeros((_UNKNOWNS, _UNKNOWNS)), np.zeros((len(levers), _UNKNOWNS))
-    move, left, total = np.ones(4), np.empty((4, 4)), np.empty((4, 4))
-    own, slopes = np.empty(4), np.empty(4)
-    for n in range(len(levers)):
-        total[:] = 0
-        for i in range(3):
-            move[i + 1] = 0
-            for a in range(_UNKNOWNS):
-                move[i + 1] += levers[n, i, a] * step[a]
-        whole = 0.0
-        for i in range(4):
-            own[i] = slopes[i] = 0
-            for j in range(4):
-                own[i] += covariances[n, i, j] * move[j]
-            whole += move[i] * own[i]
+    """Return the cost's curvature after a step, yet to be summed over lanes, and each window's gradient."""
+    size, count = len(covariances), covariances.shape[2]
+    table, arms = covariances.reshape(-1, count), levers.reshape(-1, count)
+    curvature, pulls = (
+        np.zeros((_UNKNOWNS, _UNKNOWNS, WIDTH), np.float32),
+        np.empty((_UNKNOWNS, count), np.float32),
+    )
+    for start in range(0, count, WIDTH):
+        move = gradient = by_i = by_j = by_k = (floats(0), floats(0), floats(0))
+        for a in range(_UNKNOWNS):
+            move = _plus(move, floats(step[a]), _three(arms, a, _UNKNOWNS, start))
+        with_image, i = _three(table, 1, 1, start), _three(table, size + 1, 1, start)
+        j, k = _three(table, 2 * size + 1, 1, start), _three(table, 3 * size + 1, 1, start)
+        own = _plus(_plus(_plus(with_image, move[0], i), move[1], j), move[2], k)
+        whole = row_of(table, 0, start) + _dot(move, with_image) + _dot(move, own)
         for number in range(len(floors)):
-            guide, variance = number + 4, 0.0
-            per_guide = 1 / (covariances[n, guide, guide] + 1e-12)
-            for i in range(4):
-                for j in range(4):
-                    explained = covariances[n, i, guide] * covariances[n, j, guide] * per_guide
-                    left[i, j] = covariances[n, i, j] - explained
-                    variance += move[i] * left[i, j] * move[j]
-            weight, share = 1 / (max(variance, 0.0) + floors[number]), 1 / (whole + floors[number])
-            for i in range(4):
-                slopes[i] -= share * own[i]
-            for i in range(4):
-                for j in range(4):
-                    total[i, j] += weight * left[i, j]
-        for i in range(3):
-            slope = slopes[i + 1]
-            for j in range(4):
-                slope += total[i + 1, j] * move[j]
-            for a in range(_UNKNOWNS):
-                pulls[n, a] += levers[n, i, a] * slope
-                bend = 0.0
-                for j in range(3):
-                    bend += total[i + 1, j + 1] * levers[n, j, a]
-                for b in range(_UNKNOWNS):
-                    curvature[a, b] += bend * levers[n, i, b]
+            guide = (number + 4) * size
+            slopes, per_guide = (
+                _three(table, guide + 1, 1, start),
+                1 / (row_of(table, guide + number + 4, start) + 1e-12),
+            )
+            shared = row_of(table, guide, start) + _dot(move, slopes)
+            weight = 1 / (max(whole - shared * shared * per_guide, 0) + floors[number])
+            gradient = _plus(gradient, weight - 1 / (whole + floors[number]), own)
+            gradient = _plus(gradient, -weight * shared * per_guide, slopes)
+            by_i = _plus(by_i, weight, _plus(i, -slopes[0] * per_guide, slopes))
+            by_j = _plus(by_j, weight, _plus(j, -slopes[1] * per_guide, slopes))
+            by_k = _plus(by_k, weight, _plus(k, -slopes[2] * per_guide, slopes))
+        for a in range(_UNKNOWNS):
+            lever = _three(arms, a, _UNKNOWNS, start)
+            store(pulls, a * count + start, _dot(lever, gradient), count - start)
+            bend = _dot(lever, by_i), _dot(lever, by_j), _dot(lever, by_k)
+            for b in range(_UNKNOWNS):
+                product = where(counting() < count - start, _dot(bend, _three(arms, b, _UNKNOWNS, start)), 0)
+                at = (a * _UNKNOWNS + b) * WIDTH
+                store(curvature, at, load(curvature, at) + product, WIDTH)
     return curvature, pulls

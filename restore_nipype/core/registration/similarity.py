@@ -7,13 +7,17 @@ only two kinds of matter, and a `ContrastMap` covers much of the rest.
 import numpy as np
 from scipy import ndimage
 
+from restore_nipype.core.lanes import WIDTH, floats, gather, load, store
 from restore_nipype.core.parallel import kernel
 from restore_nipype.core.robust import REWEIGHTINGS, SAMPLES
+from restore_nipype.core.spatial.splines import row_of
 
 _PEDESTAL = 0.2  # of tissue's signal, added before the logarithm so that air's noise is not magnified
 _SURROUNDINGS = (1.0, 2.5)  # voxels
 _LOCAL = 0.6  # voxels; wider weights let a voxel that the map cannot explain bias it
 FLOOR = 0.2  # of the median variance of residuals; no place counts as more exact than this
+_OFFSETS = np.indices((3, 3, 3)).reshape(3, -1).T - 1  # of a window's voxels
+_WEIGHTS = (0.5 ** np.abs(_OFFSETS).sum(1) / 8).astype(np.float32)
 
 
 def relative(image: np.ndarray) -> np.ndarray:
@@ -29,7 +33,11 @@ def log_signal(image: np.ndarray) -> np.ndarray:
 
 def sharpened(image: np.ndarray) -> np.ndarray:
     """Take a quarter of a voxel² off the blur, which brings a third kind of matter into windows."""
-    return image - ndimage.laplace(image, mode="nearest") / 8
+    edged, inner = np.pad(image, 1, "edge"), slice(1, -1)  # SciPy's Laplacian takes five times as long
+    around = edged[2:, inner, inner] + edged[:-2, inner, inner]
+    around += edged[inner, 2:, inner] + edged[inner, :-2, inner]
+    around += edged[inner, inner, 2:] + edged[inner, inner, :-2]
+    return image - (around - 6 * image) / 8
 
 
 class ContrastMap:
@@ -91,37 +99,44 @@ def window_centres(where: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(centres[:: len(centres) // (SAMPLES // 2) + 1])
 
 
-@kernel
 def window_covariances(images: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Return the (windows, n, n) covariances of (n, i, j, k) images, with weights of 1, 2, 1 on each axis."""
-    count = len(images)
-    result, values = np.empty((len(centres), count, count), np.float32), np.empty((count, 27), np.float32)
-    weights = np.empty(27, np.float32)
-    for n in range(27):
-        weights[n] = 0.5 ** (abs(n // 9 - 1) + abs(n // 3 % 3 - 1) + abs(n % 3 - 1)) / 8
-    for window in range(len(centres)):
-        i, j, k = centres[window, 0] - 1, centres[window, 1] - 1, centres[window, 2] - 1
+    """Return the (n, n, windows) covariances of (n, i, j, k) images, with weights of 1, 2, 1 on each axis."""
+    strides = np.array([images[0, 0].size, images.shape[3], 1])
+    return _covariances(images, (centres @ strides).astype(np.int32)[None], _OFFSETS @ strides, _WEIGHTS)
+
+
+@kernel
+def _covariances(
+    images: np.ndarray, centres: np.ndarray, offsets: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    count, n_windows, size = len(images), centres.shape[1], len(offsets)
+    result, values = (
+        np.empty((count, count, n_windows), np.float32),
+        np.empty((count, size, WIDTH), np.float32),
+    )
+    for start in range(0, n_windows, WIDTH):
+        places = row_of(centres, 0, start)
         for a in range(count):
-            mean = np.float32(0)
-            for n in range(27):
-                values[a, n] = images[
-                    a, np.uint32(i + n // 9), np.uint32(j + n // 3 % 3), np.uint32(k + n % 3)
-                ]
-                mean += weights[n] * values[a, n]
-            for n in range(27):
-                values[a, n] -= mean
+            mean, own = floats(0), values[a]
+            for n in range(size):
+                value = gather(images, places + (a * (images.size // count) + offsets[n]))
+                store(own, n * WIDTH, value, WIDTH)
+                mean += weights[n] * value
+            for n in range(size):
+                store(own, n * WIDTH, load(own, n * WIDTH) - mean, WIDTH)
             for b in range(a + 1):
-                total = np.float32(0)
-                for n in range(27):
-                    total += weights[n] * values[a, n] * values[b, n]
-                result[window, a, b] = result[window, b, a] = total
+                total = floats(0)
+                for n in range(size):
+                    total += weights[n] * load(own, n * WIDTH) * load(values, (b * size + n) * WIDTH)
+                store(result, (a * count + b) * n_windows + start, total, n_windows - start)
+                store(result, (b * count + a) * n_windows + start, total, n_windows - start)
     return result
 
 
-def shared_variance(covariances: np.ndarray) -> float:
-    """Return the share of two images' variance in (windows, 2, 2) that each explains of the other."""
-    sizes = np.sqrt(covariances[:, 0, 0] * covariances[:, 1, 1])
-    return float((covariances[:, 0, 1] ** 2 / np.maximum(sizes, 1e-12)).sum() / max(sizes.sum(), 1e-12))
+def shared_variance(covariances: np.ndarray, other: int = 1) -> float:
+    """Return the share of variance in the windows that the first image and another explain of each other."""
+    sizes = np.sqrt(covariances[0, 0] * covariances[other, other])
+    return float((covariances[0, other] ** 2 / np.maximum(sizes, 1e-12)).sum() / max(sizes.sum(), 1e-12))
 
 
 def local_agreement(first: np.ndarray, second: np.ndarray, where: np.ndarray) -> float:

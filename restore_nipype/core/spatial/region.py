@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from restore_nipype.core.lanes import WIDTH, bits, counting, floats, gather, lane, load, store, where
+from restore_nipype.core.lanes import WIDTH, bits, floats, store, where
 from restore_nipype.core.parallel import kernel
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.dilation import dilated
@@ -134,11 +134,9 @@ def at_numbers(values: np.ndarray, numbers: np.ndarray, beyond: float) -> np.nda
     result, flat = np.empty(numbers.size, np.float32), numbers.reshape(1, -1)
     for start in range(0, len(result), WIDTH):
         found = splines.row_of(flat, 0, start)
-        first, looked_up = lane(found, 0), floats(beyond)
-        if first >= 0 and bits(found == counting() + first) == 2**WIDTH - 1:
-            looked_up = load(values, first)
-        elif bits(found >= 0):
-            looked_up = where(found >= 0, gather(values, max(found, 0)), looked_up)
+        looked_up = floats(beyond)
+        if bits(found >= 0):
+            looked_up = where(found >= 0, splines.look_up(values, max(found, 0)), looked_up)
         store(result, start, looked_up, len(result) - start)
     return result.reshape(numbers.shape)
 

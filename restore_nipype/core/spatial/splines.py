@@ -145,6 +145,15 @@ def row_of(array: np.ndarray, row: int, start: int) -> Lanes:
 
 
 @inlined
+def look_up(array: np.ndarray, indices: Lanes) -> Lanes:
+    """As `gather`, but by one load where the values lie side by side."""
+    first = lane(indices, 0)
+    return (
+        load(array, first) if bits(indices == counting() + first) == 2**WIDTH - 1 else gather(array, indices)
+    )
+
+
+@inlined
 def split(coordinate: Lanes, size: int) -> tuple[Lanes, Lanes]:
     """Return the padded index of the voxel at or below a coordinate, and the fraction beyond it.
 

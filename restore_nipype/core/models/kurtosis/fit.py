@@ -17,8 +17,8 @@ from restore_nipype.core.fit.voxel import VoxelRecords
 from restore_nipype.core.gradients import Gradients
 from restore_nipype.core.models.kurtosis.metrics import (
     SCALARS,
-    hemisphere,
     products,
+    quadrature,
     scalar_maps,
 )
 from restore_nipype.core.models.kurtosis.result import WIDEST_SD, KurtosisMaps
@@ -100,7 +100,7 @@ def tissue_bounds(gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
     no brighter than the one below. The usual bound, a signal that still falls at the highest b, does not hold
     of this parabola where diffusion is fast: it would lower a baby's AK by 0.02 even without noise.
     """
-    b_unit, (directions, _) = gradients.bvals.max(), hemisphere(23)
+    b_unit, (directions, _) = gradients.bvals.max(), quadrature(23)
     d, v = products(directions, directions), quartics(directions)
     falling = -(1 + inner_b(gradients) / b_unit) / 6 * v
     rows = np.block([[d, 0 * v], [0 * d, v], [d, falling], [-np.eye(6)[[0, 3, 5]], np.zeros((3, 15))]])

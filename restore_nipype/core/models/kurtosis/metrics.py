@@ -4,10 +4,10 @@ The apparent kurtosis along g is K = V(g) / D(g)². MK is its mean over the sphe
 principal direction of D, and RK its mean over the circle across that.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import lebedev_rule
 
 from restore_nipype.core.models.kurtosis.scheme import COUNTS, D, V, quartics
 from restore_nipype.core.models.tensor.metrics import decompose
@@ -23,8 +23,10 @@ _WIDEST_TILT = 1 / 3  # radians²; the variance of a direction that noise alone 
 _TINY = 1e-30
 
 
-def hemisphere(order: int) -> tuple[np.ndarray, np.ndarray]:
+def quadrature(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Return (n, 3) directions, and the weights that give an even function's mean over the sphere."""
+    from scipy.integrate import lebedev_rule  # slow to import, and most runs fit no kurtosis
+
     points, weights = lebedev_rule(order)
     is_upper = points.T @ [1, np.e, np.pi**2] > 0  # no point lies in this plane
     return points.T[is_upper], weights[is_upper] / weights[is_upper].sum()
@@ -36,17 +38,18 @@ def products(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return both * (_PAIR_COUNTS / 2)
 
 
-_SPHERE, _SPHERE_WEIGHTS = hemisphere(29)  # good to 0.1% of MK up to an FA of 0.87
-_SPHERE_D, _SPHERE_V = products(_SPHERE, _SPHERE), quartics(_SPHERE)
-# (3 x 15, 15): how V changes, as seen from directions that turn about x, y and z.
-_TURNS = np.vstack(
-    [
-        np.linalg.pinv(_SPHERE_V)
-        @ (quartics(_SPHERE + _NUDGE * np.cross(axis, _SPHERE)) - _SPHERE_V)
-        / _NUDGE
-        for axis in np.eye(3)
+@cache
+def _sphere() -> tuple[np.ndarray, ...]:
+    """Return the weights of directions, their factors of D and of V, and (3 x 15, 15) turns.
+
+    Those say how V changes, as seen from directions that turn about x, y and z.
+    """
+    directions, weights = quadrature(29)  # good to 0.1% of MK up to an FA of 0.87
+    of_v = quartics(directions)
+    changes = [
+        (quartics(directions + _NUDGE * np.cross(axis, directions)) - of_v) / _NUDGE for axis in np.eye(3)
     ]
-)
+    return weights, products(directions, directions), of_v, np.vstack(np.linalg.pinv(of_v) @ changes)
 
 
 class _Path(NamedTuple):
@@ -77,15 +80,16 @@ def scalar_maps(params: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray
     values[:, 3], slopes[:, 3, V] = _anisotropy(params[:, V], _UNIT_V, COUNTS, 1.0)
     slowest = _SLOWEST * values[:, 5:]
 
-    inverse = 1 / np.maximum(params[:, D] @ _SPHERE_D.T, slowest)
-    by_v = inverse * inverse * _SPHERE_WEIGHTS
-    shares = by_v * (params[:, V] @ _SPHERE_V.T)
+    weights, of_d, of_v, turns = _sphere()
+    inverse = 1 / np.maximum(params[:, D] @ of_d.T, slowest)
+    by_v = inverse * inverse * weights
+    shares = by_v * (params[:, V] @ of_v.T)
     values[:, 0] = shares.sum(1)
-    slopes[:, 0, D], slopes[:, 0, V] = -2 * (shares * inverse) @ _SPHERE_D, by_v @ _SPHERE_V
+    slopes[:, 0, D], slopes[:, 0, V] = -2 * (shares * inverse) @ of_d, by_v @ of_v
 
     eigenvalues, axes = decompose(np.ascontiguousarray(params[:, D]))
     tilts = _tilts(eigenvalues, axes, covariances)
-    turned = (params[:, V] @ _TURNS.T).reshape(-1, 3, 15)
+    turned = (params[:, V] @ turns.T).reshape(-1, 3, 15)
     for k, path in ((1, _AXIS), (2, _CIRCLE)):
         inverse = 1 / np.maximum(eigenvalues @ path.directions.T**2, slowest)
         values[:, k], by_d, slopes[:, k, V] = _mean_along(params[:, V], axes, path, inverse)
