@@ -9,6 +9,7 @@ from restore_nipype.core.checks.bvec_axes import check_axes, describe_fix
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.fit.options import check_b0_threshold
 from restore_nipype.core.gradients import dark_b0_volumes, name_volumes
+from restore_nipype.core.parallel import together
 from restore_nipype.interfaces.framework.base import Facts, InputFile, SeriesOutputs, Stage
 from restore_nipype.interfaces.framework.voxelwise import AutoOrNumber, ErrorScaleInputs, SigmaInputs
 from restore_nipype.io.reading.consistency import check_is_magnitude, warn_of_copies, warn_of_spacing
@@ -108,7 +109,7 @@ class ValidateDWI(Stage):
         check_is_magnitude(series, content)
         warn_of_spacing(series.path, series.grid, series.sidecar().slice_axis, content)
         warn_of_shear(series.grid, series.path)
-        warn_of_copies(series)
+        warn_of_copies(series, self.inputs.num_threads)
         mask = series.mask()
         if mask is not None and not any(volume[mask.T].any() for volume in series.data.T):
             raise InputError(
@@ -116,7 +117,6 @@ class ValidateDWI(Stage):
                 "mask, or none to have one made."
             )
         _check_b0_volumes(series)
-        verdict = self._check_bvecs(series) if self.inputs.check_bvecs else "off"
         weights, outliers = series.weights(), series.outliers()
         if weights is not None and outliers is not None and not self._optional("in_outliers"):
             outliers &= ~(weights > 0)
@@ -124,7 +124,12 @@ class ValidateDWI(Stage):
             self._output("weights_file", series.parts["weights"])
             weights = None
         parts = {"weights": weights, "outliers": outliers, "error_scale": series.error_scale(), "mask": mask}
-        self._write_series(folder, series, sigma=series.sigma() if "sigma" in series.parts else None, **parts)
+        parts["sigma"] = series.sigma() if "sigma" in series.parts else None
+        verdict, _ = together(
+            lambda: self._check_bvecs(series) if self.inputs.check_bvecs else "off",
+            lambda: self._write_series(folder, series, **parts),
+            n_threads=self.inputs.num_threads,
+        )
         acquired = series.gradients
         if self._optional("exclude_volumes"):  # a review does not change the protocol
             tables = self._optional("in_bval"), self._optional("in_bvec")

@@ -21,7 +21,6 @@ from restore_nipype.core.lanes import (
 )
 from restore_nipype.core.parallel import inlined, kernel
 from restore_nipype.core.spatial.grid import Grid
-from restore_nipype.core.spatial.splines import look_up
 
 Row = tuple[float, float, float, float]
 Matrix = tuple[Row, Row, Row, Row]
@@ -166,7 +165,7 @@ def numbers_at(numbers: np.ndarray, x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     """Return the `Voxels.numbers` of the voxels that hold these indices, and -1 beyond the grid."""
     depth, height, width = numbers.shape
     voxels = (nearest(x, depth)[0] * height + nearest(y, height)[0]) * width + nearest(z, width)[0]
-    return where(in_view(x, depth) & in_view(y, height) & in_view(z, width), look_up(numbers, voxels), -1)
+    return where(in_view(x, depth) & in_view(y, height) & in_view(z, width), gather(numbers, voxels), -1)
 
 
 @inlined

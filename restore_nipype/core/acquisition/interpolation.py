@@ -19,7 +19,7 @@ from restore_nipype.core.acquisition.geometry import (
 )
 from restore_nipype.core.acquisition.scattered import from_slices
 from restore_nipype.core.acquisition.stacks import AcquiredVolume
-from restore_nipype.core.lanes import WIDTH, counting, floats, integers, store, where
+from restore_nipype.core.lanes import WIDTH, counting, floats, gather, integers, store, where
 from restore_nipype.core.parallel import kernel
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.region import Voxels
@@ -88,8 +88,8 @@ def _from_volume(
         s = integers(min(max(depth, 0), n_slices - 1))
         upper = max(depth - floats(s), 0)
         place = nearest(row, n_rows)[0] * n_columns + nearest(column, n_columns)[0]
-        below = splines.look_up(precision, s * (n_rows * n_columns) + place)
-        above = splines.look_up(precision, min(s + 1, n_slices - 1) * (n_rows * n_columns) + place)
+        below = gather(precision, s * (n_rows * n_columns) + place)
+        above = gather(precision, min(s + 1, n_slices - 1) * (n_rows * n_columns) + place)
         rejected = where(above == 0, upper, 0) + where(below == 0, 1 - upper, 0)
         spread = max(1 - rejected, 1e-6) / max(below + upper * (above - below), 1e-6)
         store(result, start, value * gain, left)

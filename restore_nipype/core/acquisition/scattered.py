@@ -26,6 +26,7 @@ from restore_nipype.core.lanes import (
     bits,
     counting,
     floats,
+    gather,
     lane,
     least,
     load,
@@ -84,7 +85,7 @@ def in_slice(
         gain, cost = gain * stretch, pile_up(stretch)
     wanted &= in_view(row, n_rows) & in_view(column, n_columns)
     value, variance = splines.in_plane(source, index, row, column, wanted, cubic)
-    known = splines.look_up(
+    known = gather(
         precision, (nearest(row, n_rows)[0] + index * n_rows) * n_columns + nearest(column, n_columns)[0]
     )
     return value * gain, variance * gain * gain / known, cost, wanted

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_nipype.core.gradients import HIGHEST_BASELINE, Gradients
+from restore_nipype.core.robust import median
 
 _GRID_VOXELS = 20_000  # taken evenly from the whole image
 _TISSUE_VOXELS = 3000
@@ -39,7 +40,7 @@ class _Shell:
 
     def __init__(self, logs: np.ndarray, gradients: Gradients, volumes: np.ndarray) -> None:
         self.volumes, own = volumes, logs[:, volumes]
-        offsets = own - np.median(own, axis=1, keepdims=True)
+        offsets = own - median(own.T)[:, None]
         in_pattern, in_level = offsets.std(axis=0), np.abs(offsets).mean(axis=0)
         distances = np.maximum(*(each / max(np.median(each), _ROUNDING) for each in (in_pattern, in_level)))
         furthest = np.argsort(-distances)[: min(_MOST_STRAYS, len(volumes) - 6)]
@@ -74,7 +75,7 @@ def _sample_tissue(data: np.ndarray, gradients: Gradients) -> np.ndarray:
     chosen = np.arange(0, n_voxels, n_voxels // _GRID_VOXELS | 1)
     signals = data[np.unravel_index(chosen, data.shape[:3], order="F")].astype(float)
     signals = signals[np.isfinite(signals).all(axis=1)]
-    level = np.median(signals[:, ~gradients.is_b0], axis=1)
+    level = median(signals[:, ~gradients.is_b0].T)
     if not (level > 0).any():
         return signals[:0]
     bright = level[level >= min(level.mean(), level.max())]
@@ -137,8 +138,8 @@ def _trace_matches(
 
 def _distances(signals: np.ndarray, models: np.ndarray) -> np.ndarray:
     """Return each column's median distance from a multiple of its model. Being dim brings none closer."""
-    scales = np.median(signals / models, axis=0)
-    return np.median(np.abs(signals - models * scales), axis=0) / np.minimum(scales, 1)
+    scales = median(signals / models)
+    return median(np.abs(signals - models * scales)) / np.minimum(scales, 1)
 
 
 def _parameter_maps(

@@ -5,7 +5,6 @@ Images are (X, Y, Z), with a boolean ``mask`` of the brain. Only the slices that
 
 import numpy as np
 from scipy import ndimage
-from scipy.cluster.hierarchy import cophenet, linkage
 from scipy.spatial.distance import pdist, squareform
 
 from restore_nipype.core.checks.finding import Finding
@@ -50,8 +49,9 @@ def slice_detour(image: np.ndarray, mask: np.ndarray, axis: int, clear: np.ndarr
         np.multiply.outer(offsets, offsets) < 0
     )
     distances[is_mirrored & (np.abs(np.subtract.outer(judged, judged)) > 1)] = 2
-    # Single linkage joins two slices at the largest step of the best path between them.
-    by_others = squareform(cophenet(linkage(squareform(distances), "single")))
+    by_others = distances  # becomes the largest step of the best path between two slices
+    for between in range(len(judged)):
+        by_others = np.minimum(by_others, np.maximum.outer(by_others[between], by_others[between]))
     ratios = distances[pairs, pairs + 1] / by_others[pairs, pairs + 1]
     worst = judged[pairs[ratios.argmax()]]
     return Finding(

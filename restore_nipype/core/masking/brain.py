@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.robust import median
 from restore_nipype.core.spatial.dilation import dilated
 
 _ADULT_RADIUS = 70.0  # mm; of a disc as large as the brain's widest section
@@ -51,7 +52,7 @@ def brain_mask(b0: np.ndarray, weighted: np.ndarray, voxel_sizes: np.ndarray) ->
     scale = _widest_radius(bright, sizes) / _ADULT_RADIUS
     sizes = sizes / scale
     box = _box(bright, np.ceil(2 * _WIDEST_CLEFT / sizes).astype(int) + 1)
-    background = np.median(weighted[~bright]) if not bright.all() else 0.0
+    background = median(weighted[~bright]) if not bright.all() else 0.0
     mask = np.zeros(weighted.shape, bool)
     mask[box] = _outline(b0[box], np.ascontiguousarray(weighted[box], float), bright[box], background, sizes)
     return mask & is_acquired
@@ -63,7 +64,7 @@ def _with_even_floor(b0: np.ndarray, weighted: np.ndarray) -> tuple[np.ndarray, 
     The floor shows in air and bone: voxels that are dark, and no darker for the diffusion weighting. Fat is
     like that too, but its brightness varies, while noise gathers at one level.
     """
-    level = np.median(b0[b0 >= min(b0.mean(), b0.max())])
+    level = median(b0[b0 >= min(b0.mean(), b0.max())])
     is_lit = weighted > _BLANK * abs(level)
     logs = np.sort(np.log(weighted[is_lit & (b0 < _UNATTENUATED * weighted) & (b0 < _DARK * level)]))
     counts = np.searchsorted(logs, logs + _FLOOR_WIDTH) - np.arange(len(logs))
@@ -95,7 +96,7 @@ def _outline(
     if not core.any():  # a few voxels, or something that is no head
         return bright
     tissue = dilated(core, thinnest + _REGROWTH, sizes) & (smooth > _EDGE_LEVEL * level)
-    fluid = dilated(tissue, _FLUID_REACH, sizes) & (b0 > _FLUID_LEVEL * np.median(b0[core]))
+    fluid = dilated(tissue, _FLUID_REACH, sizes) & (b0 > _FLUID_LEVEL * median(b0[core]))
     brain = _main_parts(tissue | fluid)
     return _fill_holes(_close(brain, _WIDEST_CLEFT, sizes))
 
@@ -127,7 +128,7 @@ def _local_level(image: np.ndarray, region: np.ndarray, sizes: np.ndarray) -> np
     total = ndimage.uniform_filter(image * region, widths, mode="constant")
     share = ndimage.uniform_filter(region.astype(float), widths, mode="constant")
     prior = 0.1 * share.max()  # far from the region, fall back on its median
-    return (total + prior * np.median(image[region])) / (share + prior)
+    return (total + prior * median(image[region])) / (share + prior)
 
 
 def _close(region: np.ndarray, radius: float, sizes: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from restore_nipype.core.registration.gauss_newton import Match
 from restore_nipype.core.registration.images import Registration
 from restore_nipype.core.registration.mutual_information import Model, by_mutual_information
 from restore_nipype.core.registration.pyramid import COARSE, FINE, head_of, level_size, shrunk
+from restore_nipype.core.robust import median
 from restore_nipype.core.spatial.grid import Image
 from restore_nipype.core.spatial.region import Voxels
 from restore_nipype.core.spatial.resample import resample
@@ -92,8 +93,8 @@ def _align_shell(
     group: list[Image], model: Model | None, n_threads: int
 ) -> tuple[Image, list[Affine], list[float]]:
     """Return a shell's mean, the transforms from it to each volume, and their errors in mm."""
-    median = np.median([image.data[::2, ::2, ::2] for image in group], axis=0)
-    typical = min(group, key=lambda image: np.abs(image.data[::2, ::2, ::2] - median).mean())
+    usual = median(np.array([image.data[::2, ::2, ::2] for image in group]))
+    typical = min(group, key=lambda image: np.abs(image.data[::2, ::2, ::2] - usual).mean())
     registration = Registration(typical, "same")
     matches = thread_map(registration.find, group, n_threads)
     found = [match.transform for match in matches]

@@ -16,6 +16,7 @@ from restore_nipype.core.outliers.results import SliceOutliers
 from restore_nipype.core.prediction.observations import Observations
 from restore_nipype.core.prediction.projection import isotropic_prediction
 from restore_nipype.core.prediction.signal_model import Comparison, SignalModel
+from restore_nipype.core.robust import median
 
 _TISSUE = 0.85  # of the brain's median ratio of weighted to b=0 signal; a voxel with less holds fluid
 _FAINTEST = 0.25  # gain below which too little is left to scale up
@@ -50,9 +51,9 @@ def find_baseline_faults(
     predicted = model.b0_from_weighted(b0)
     # Only tissue counts, as the prediction knows little of fluid; and evenly, as a fault must not choose.
     attenuation = weighted / np.maximum(predicted, 1e-30)
-    tissue = brain & model.fits[1].seen & (attenuation > np.median(attenuation[brain]) * _TISSUE)
+    tissue = brain & model.fits[1].seen & (attenuation > median(attenuation[brain]) * _TISSUE)
     weights = tissue.astype(np.float32)
-    variance = np.median((b0 - predicted)[brain] ** 2) + (np.abs(b0[brain]).mean() / 100) ** 2 + 1e-30
+    variance = median((b0 - predicted)[brain] ** 2) + (np.abs(b0[brain]).mean() / 100) ** 2 + 1e-30
     target = isotropic_prediction(predicted, weights / np.float32(variance), model.region)
     misfit, chance = np.zeros((2, len(volumes), shape[1]))
     for number, volume in enumerate(volumes):

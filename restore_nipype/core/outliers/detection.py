@@ -16,6 +16,7 @@ from restore_nipype.core.outliers.results import SliceOutliers
 from restore_nipype.core.parallel import kernel, thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.prediction.signal_model import Comparison, SignalModel
+from restore_nipype.core.robust import median
 from restore_nipype.core.spatial.region import at_numbers
 from restore_nipype.core.spatial.splines import look_up, row_of
 
@@ -57,7 +58,7 @@ class OutlierDetector:
             # Few b=0 volumes that disagree would take their own faults for noise.
             precisions = (np.maximum(fit.precision, model.fits[1].precision) for fit in model.fits)
             self._snr = [
-                np.median((fit.mean * np.sqrt(precision))[region.in_brain])
+                median((fit.mean * np.sqrt(precision))[region.in_brain])
                 for fit, precision in zip(model.fits, precisions, strict=True)
             ]
             # Flowing CSF makes b=0 volumes differ locally, and they are too few to tell which is right.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.parallel import kernel
-from restore_nipype.core.robust import MAD_TO_SD
+from restore_nipype.core.robust import MAD_TO_SD, median
 
 THRESHOLD = 4.0  # standard deviations
 MOSTLY_LOST = 0.5  # a slice that has lost more than this share of its brain counts as lost whole
@@ -30,7 +30,7 @@ class SliceGains(NamedTuple):
 
 def gain_weights(signal: np.ndarray, precision: np.ndarray, in_brain: np.ndarray) -> np.ndarray:
     """Weigh (voxels,) by how exactly each tells a gain: most where it is bright and the model fits it."""
-    bright = in_brain & (signal > np.median(signal[in_brain]) / 2)  # the rest is too near the noise floor
+    bright = in_brain & (signal > median(signal[in_brain]) / 2)  # the rest is too near the noise floor
     weights = bright * precision * signal**2
     return np.minimum(weights, np.percentile(weights[in_brain], 75)).astype(np.float32)
 

@@ -65,9 +65,7 @@ def _turned(anisotropy: np.ndarray, changes: np.ndarray, index: int, numbers: La
     """Return what a slice's own gradient direction adds to the prediction."""
     total = floats(0)
     for term in range(5):
-        total += (
-            splines.look_up(anisotropy, max(numbers, 0) + term * anisotropy.shape[1]) * changes[index, term]
-        )
+        total += gather(anisotropy, max(numbers, 0) + term * anisotropy.shape[1]) * changes[index, term]
     return total
 
 
@@ -98,13 +96,13 @@ def sample_slice(
             wanted = (found >= 0) & (counting() < n_columns - start)
             if not bits(wanted):
                 continue
-            known = where(wanted, splines.look_up(precision, max(found, 0)), 0)
+            known = where(wanted, gather(precision, max(found, 0)), 0)
             wanted = known > 0
             if not bits(wanted):
                 continue
             value, by_x, by_y, by_z = splines.cubic_with_slopes(spline, x, y, z, wanted)
             value += _turned(anisotropy, changes, index, found) if is_turned else floats(0)
-            measured = splines.look_up(image, columns + (index * n_rows + row) * n_columns)
+            measured = gather(image, columns + (index * n_rows + row) * n_columns)
             fields = (floats(row), floats(columns), measured, known, value * jacobian, x, y, z)
             for number, field in enumerate((*fields, by_x * jacobian, by_y * jacobian, by_z * jacobian)):
                 store(table, number * size + count, where(wanted, field, 0), WIDTH)

@@ -16,6 +16,7 @@ from restore_nipype.core.prediction.observations import ModelledSeries, Observat
 from restore_nipype.core.prediction.projection import Prediction, project
 from restore_nipype.core.prediction.shell_model import FULL_WEIGHT, Shell, fit_shell, hat_matrix
 from restore_nipype.core.registration.similarity import ContrastMap, relative
+from restore_nipype.core.robust import median
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.region import Region
 from restore_nipype.core.spatial.rigid import differ
@@ -187,5 +188,5 @@ def precision_of(squares: np.ndarray, signal: np.ndarray, region: Region) -> np.
     """Return one over the local mean of (voxels,) squared errors, and 0 beyond the registered voxels."""
     variance = region.smoothed(squares, 1.0)
     least = (_LEAST_NOISE * np.abs(signal[region.in_brain]).mean()) ** 2 + np.finfo(np.float32).tiny
-    floor = max(VARIANCE_FLOOR * np.median(variance[region.in_brain]), least)
+    floor = max(VARIANCE_FLOOR * median(variance[region.in_brain]), least)
     return (region.registered / np.maximum(variance, floor)).astype(np.float32)

@@ -18,7 +18,7 @@ from restore_nipype.core.lanes import WIDTH, Lanes, counting, floats, load, stor
 from restore_nipype.core.parallel import inlined, kernel
 from restore_nipype.core.registration import similarity
 from restore_nipype.core.registration.pyramid import head_of
-from restore_nipype.core.robust import REWEIGHTINGS
+from restore_nipype.core.robust import REWEIGHTINGS, median
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.dilation import dilated
 from restore_nipype.core.spatial.grid import Image
@@ -148,7 +148,7 @@ def _step(covariances: np.ndarray, levers: np.ndarray) -> tuple[np.ndarray, np.n
     step, floors = np.zeros(_UNKNOWNS), np.empty(len(covariances) - 4)
     for number, guide in enumerate(range(4, len(covariances))):
         left = covariances[0, 0] - covariances[0, guide] ** 2 / (covariances[guide, guide] + 1e-12)
-        floors[number] = similarity.FLOOR * np.median(left) + 1e-8
+        floors[number] = similarity.FLOOR * median(left) + 1e-8
     for _ in range(REWEIGHTINGS):
         curvature, pulls = _reweighted(covariances, levers, floors, step)
         curvature = curvature.sum(2, float)

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from restore_nipype.core.lanes import WIDTH, floats, gather, load, store
 from restore_nipype.core.parallel import kernel
-from restore_nipype.core.robust import REWEIGHTINGS, SAMPLES
+from restore_nipype.core.robust import REWEIGHTINGS, SAMPLES, median
 from restore_nipype.core.spatial.splines import row_of
 
 _PEDESTAL = 0.2  # of tissue's signal, added before the logarithm so that air's noise is not magnified
@@ -23,7 +23,7 @@ _WEIGHTS = (0.5 ** np.abs(_OFFSETS).sum(1) / 8).astype(np.float32)
 def relative(image: np.ndarray) -> np.ndarray:
     """Return an image over the median of its bright voxels, which is tissue's."""
     bright = image[image >= min(image.mean(), image.max())]
-    return np.divide(image, max(np.median(bright[:: len(bright) // SAMPLES + 1]), 1e-30), dtype=np.float32)
+    return np.divide(image, max(median(bright[:: len(bright) // SAMPLES + 1]), 1e-30), dtype=np.float32)
 
 
 def log_signal(image: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ class ContrastMap:
                 local = ndimage.gaussian_filter((other - before) ** 2, _LOCAL, radius=1)[self._where][
                     self._sample
                 ]
-                weighted = weighted / (local / max(np.median(local), 1e-30) + np.float32(FLOOR))
+                weighted = weighted / (local / max(median(local), 1e-30) + np.float32(FLOOR))
             mix = np.linalg.lstsq(weighted @ self._design.T, weighted @ values, rcond=None)[0]
             coefficients = np.zeros((len(self._features), len(self._pairs)), np.float32)
             coefficients[self._cubic] = self._to_terms @ mix

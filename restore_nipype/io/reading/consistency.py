@@ -8,6 +8,7 @@ import numpy as np
 
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.gradients import name_volumes
+from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.reading.readout import positive
 from restore_nipype.io.reading.series import Series
@@ -55,7 +56,7 @@ def warn_of_spacing(path: Path, grid: Grid, slice_axis: int | None, content: dic
         )
 
 
-def warn_of_copies(series: Series) -> None:
+def warn_of_copies(series: Series, n_threads: int) -> None:
     """Warn of weighted volumes and of slices that come twice. Two measurements differ by their noise."""
     image = series.data[..., (~series.gradients.is_b0).argmax()]
     for axis, name in enumerate("ijk"):
@@ -67,12 +68,9 @@ def warn_of_copies(series: Series) -> None:
                 "so a slice was exported twice and others are out of place or lost. Convert the scan again.",
                 "input",
             )
-    seen: dict[bytes, int] = {}
-    copies = [
-        volume
-        for volume in np.flatnonzero(~series.gradients.is_b0).tolist()
-        if seen.setdefault(hashlib.sha256(series.data[..., volume].tobytes("F")).digest(), volume) != volume
-    ]
+    weighted = np.flatnonzero(~series.gradients.is_b0).tolist()
+    digests = thread_map(lambda n: hashlib.sha256(series.data.T[n].ravel()).digest(), weighted, n_threads)
+    copies = [volume for place, volume in enumerate(weighted) if digests.index(digests[place]) < place]
     if copies:
         warn(
             f"{series.path}: earlier volumes come again, voxel for voxel, as "
