@@ -43,7 +43,7 @@ if __name__ == "__main__":
     tell("As it is", plain)
     for degrees in ([90, 0, 0], [0, 90, 0], [0, 0, 90], [180, 0, 0], [0, 0, 180], [70, 70, 70]):
         turn = rigid_matrices(np.r_[0, 0, 0, np.radians(degrees)], np.zeros(3))
-        turned = scan._replace(grid=replace(scan.grid, affine=turn @ scan.grid.affine))
+        turned = replace(scan, grid=replace(scan.grid, affine=turn @ scan.grid.affine))
         tell(f"Header turned by {degrees}", align(template, turned), turn[:3, :3])
 
     centre, rng = (
@@ -57,7 +57,7 @@ if __name__ == "__main__":
         tensor, s0 = scan.tensor.copy(), np.where(cyst, np.quantile(scan.s0[scan.mask], 0.95), scan.s0)
         tensor[cyst] = 3e-3 * np.array([1, 0, 0, 1, 0, 1]) + 1e-4 * rng.normal(size=(cyst.sum(), 6))
         found, is_outside = (
-            align(template, scan._replace(tensor=tensor, s0=s0)),
+            align(template, replace(scan, tensor=tensor, s0=s0)),
             np.linalg.norm(places - centre, axis=1) > radius,
         )
         tell(f"Outside a cyst of {cyst.sum() / scan.mask.sum():.0%}", found, where=is_outside)

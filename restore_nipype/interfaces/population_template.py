@@ -1,7 +1,9 @@
 """The stage that builds a template from a study's own scans."""
 
+import pickle
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject
@@ -71,12 +73,18 @@ class PopulationTemplate(Stage):
                 f"in_tensors has {len(tensors)} files and in_s0s has {len(signals)}. Give one of each for "
                 "every scan."
             )
-        readers = [partial(read_brain, *pair) for pair in zip(tensors, signals, strict=True)]
+        readers: list[Reader] = [partial(read_brain, *pair) for pair in zip(tensors, signals, strict=True)]
         # Sums depend on their order in the last digits, so the files' content sets it.
         used = sorted(range(len(readers)), key=lambda n: (sha256(tensors[n]), sha256(signals[n])))
         if len(used) > MOST_SCANS:
             sizes = [Candidate(str(place), "", _volume(readers[n]()), 0) for place, n in enumerate(used)]
             used = [used[place] for place in sorted(map(int, spanning(sizes)))]
+        with TemporaryDirectory(dir=folder) as scratch:
+            for n in used:
+                readers[n] = _unpacked(readers[n], Path(scratch, f"{n}.pickle"))
+            return self._build(folder, tensors, readers, used)
+
+    def _build(self, folder: Path, tensors: list[Path], readers: list[Reader], used: list[int]) -> Facts:
         faults: dict[int, str] = {}
         while True:  # a scan that is left out must leave no trace, not even in the grid
             built = build_template(
@@ -111,6 +119,12 @@ class PopulationTemplate(Stage):
         transforms = [found.flow.inverse.then(each.flow) for each in built.alignments]
         grid = read_grid(reference, _REFERENCE)
         return mean_brain(readers, transforms, built.faults, grid, self.inputs.num_threads)
+
+
+def _unpacked(read: Reader, path: Path) -> Reader:
+    """A brain is read a dozen times, and its own files take twenty times as long as this one."""
+    path.write_bytes(pickle.dumps(read()))
+    return lambda: pickle.loads(path.read_bytes())
 
 
 def _volume(brain: Brain) -> float:

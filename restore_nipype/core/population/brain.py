@@ -1,19 +1,21 @@
 """A brain's tensors and b=0 signal, and the channels by which it is registered."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from restore_nipype.core.registration.channels import Channels, anisotropic_part
+from restore_nipype.core.robust import median
 from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.core.spatial.grid import Grid
-from restore_nipype.core.spatial.resample import has_tensor
-from restore_nipype.core.spatial.tensors import rotated, to_matrix
+from restore_nipype.core.spatial.tensors import has_tensor, rotated, to_matrix
 
 _BRIGHTEST = 4  # times the median
 
 
-class Brain(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Brain:
     """A scan's maps, or a template's.
 
     Attributes:
@@ -26,13 +28,13 @@ class Brain(NamedTuple):
     s0: np.ndarray
     grid: Grid
 
-    @property
+    @cached_property
     def mask(self) -> np.ndarray:
         return has_tensor(self.tensor)
 
     def relative_s0(self) -> np.ndarray:
         """Return the signal over its median in the brain."""
-        return np.clip(self.s0 / np.median(self.s0[self.mask]), 0, _BRIGHTEST).astype(np.float32)
+        return np.clip(self.s0 / median(self.s0[self.mask]), 0, _BRIGHTEST).astype(np.float32)
 
     def channels(self, *, oriented: bool = True) -> Channels:
         """Return the b=0 signal, that of tissue, and tissue's anisotropy: its five parts, or else its size.
@@ -42,13 +44,14 @@ class Brain(NamedTuple):
         oriented channels: noise raises it, and the groups of a study differ in it.
         """
         mask, s0 = self.mask, self.relative_s0()
-        tensors = self.tensor[mask] @ rotated(np.eye(6), bvec_to_world(self.grid.affine))
-        tensors /= np.median(tensors[:, [0, 3, 5]].mean(1))
+        tensors = self.tensor.reshape(-1, 6).compress(mask.ravel(), 0)
+        md = tensors @ np.float32([1, 0, 0, 1, 0, 1]) / 3
         # No tissue has less than half the median MD, or parts of twice it; a failed fit can.
-        tissue = s0[mask] * np.exp(1 - np.maximum(tensors[:, [0, 3, 5]].mean(1), 0.5))
-        parts = anisotropic_part(to_matrix(tensors))
-        parts *= (tissue / np.maximum(np.linalg.norm(parts, axis=1) / 2, 1))[:, None]
-        values = np.c_[s0[mask], tissue, parts if oriented else np.linalg.norm(parts, axis=1)]
-        data = np.zeros((*self.grid.shape, values.shape[1]), np.float32)
-        data[..., 0], data[mask] = s0, values
-        return Channels(data, self.grid, 2 if oriented else 3)
+        tissue = s0[mask] * np.exp(1 - np.maximum(md / median(md), 0.5))
+        to_parts = anisotropic_part(to_matrix(rotated(np.eye(6), bvec_to_world(self.grid.affine))))
+        parts = (to_parts.T / median(md)).astype(np.float32) @ tensors.T
+        parts *= tissue / np.maximum(np.linalg.norm(parts, axis=0) / 2, 1)
+        values = np.vstack([tissue, parts if oriented else np.linalg.norm(parts, axis=0)])
+        data = np.zeros((mask.size, 1 + len(values)), np.float32)
+        data[:, 0], data[np.flatnonzero(mask), 1:] = s0.ravel(), values.T
+        return Channels(data.reshape(*self.grid.shape, -1), self.grid, 2 if oriented else 3)

@@ -31,9 +31,10 @@ from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.core.models.tensor.uncertainty import baseline_slopes
 from restore_nipype.core.population.fluid_spaces import fluid_md, holds_fluid
 from restore_nipype.core.population.unbiased import Measured, Unbiased
+from restore_nipype.core.spatial.neighbours import shifted_each_way
+from restore_nipype.core.spatial.tensors import has_tensor
 
 COUNTS = ("voxels", "fitted", "counted", "fluid")  # the columns of `region_table` that are no means
-STEPS = np.r_[np.eye(3, dtype=int), -np.eye(3, dtype=int)]  # by which a region is shifted, in voxels
 _MOSTLY_FLUID = 0.8  # of fluid's diffusivity; a region with a median above it is one of fluid
 _MOST_FLUID = 0.15  # the share of the way from the region's median MD to fluid's that a voxel may be
 # Both from simulated babies. Neither covers what all of a study's scans share, such as an atlas' own bias.
@@ -73,7 +74,7 @@ class ScanMaps:
         others: Mapping[str, np.ndarray] | None = None,
         sds: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        self.plain, self.fitted = TensorMaps(tensor), np.asarray(tensor.any(-1))
+        self.plain, self.fitted = TensorMaps(tensor), has_tensor(tensor)
         self._series, self._sds = series, sds or {}
         self.unbiased = Unbiased(series, self.fitted) if series and self.fitted.any() else None
         own = self.unbiased.maps if self.unbiased else [getattr(self.plain, key) for key in TENSOR.measures]
@@ -89,16 +90,18 @@ class ScanMaps:
         return self._average(weights, self._columns(images))
 
     def _columns(self, images: Iterable[np.ndarray]) -> np.ndarray:
-        return np.stack([image[self.has_values] for image in images], 1, dtype=float)
+        """Return (voxels, 2 * images + 1): the values, 0 where they are not known; where they are; and 1."""
+        values = np.array([image[self.has_values] for image in images], float)
+        return np.vstack([np.nan_to_num(values), np.isfinite(values), np.ones(values.shape[1])]).T.copy()
 
     def _average(self, weights: sparse.csr_array, values: np.ndarray) -> np.ndarray:
-        weights = weights[:, self._voxels]
-        totals, known = weights @ np.nan_to_num(values), weights @ np.isfinite(values)
-        is_known = 2 * known > weights.sum(1)[:, None]
+        sums = weights[:, self._voxels] @ values
+        totals, known = np.split(sums[:, :-1], 2, 1)
+        is_known = 2 * known > sums[:, -1:]
         return np.asarray(np.divide(totals, known, out=np.full(known.shape, np.nan), where=is_known).T)
 
     def means(self, weights: sparse.csr_array, shifted: Iterable[sparse.csr_array]) -> dict[str, Means]:
-        """Return each map's means. ``shifted`` has the same weights after each of the `STEPS`."""
+        """Return each map's means. ``shifted`` has the same weights after each of `neighbours.STEPS`."""
         values = self._average(weights, self._values)
         own, shared = np.full((2, *values.shape), np.nan)
         if (unbiased := self.unbiased) and self._series:
@@ -140,10 +143,11 @@ def region_table(labels: np.ndarray, indices: np.ndarray, scan: ScanMaps) -> dic
     fluid = fluid_md(md[fitted], over_tissue=1) if fitted.any() else 0.0
     highest = ndimage.maximum_filter(md, 3)
 
-    def measured(rows: np.ndarray) -> np.ndarray:
+    edges = ndimage.minimum_filter(rows, 3) != ndimage.maximum_filter(rows, 3)
+
+    def measured(rows: np.ndarray, is_edge: np.ndarray) -> np.ndarray:
         """Tell which voxels count: not those at a region's edge, beside fluid, that hold some of it."""
         own = usual[rows]
-        is_edge = ndimage.minimum_filter(rows, 3) != ndimage.maximum_filter(rows, 3)
         is_wet = (highest > (own + fluid) / 2) & (md > own + _MOST_FLUID * (fluid - own))
         return fitted & (rows > 0) & ~(is_edge & is_wet & (own < _MOSTLY_FLUID * fluid))
 
@@ -152,8 +156,7 @@ def region_table(labels: np.ndarray, indices: np.ndarray, scan: ScanMaps) -> dic
             (np.ones(where.sum()), (rows[where], np.flatnonzero(where))), (size, rows.size)
         )
 
-    where = measured(rows)
-    shifted = (ndimage.shift(rows, step, order=0, mode="nearest") for step in STEPS)
+    where, shifted = measured(rows, edges), zip(shifted_each_way(rows), shifted_each_way(edges), strict=True)
     columns = {
         "voxels": np.bincount(rows.ravel(), minlength=size),
         "fitted": np.bincount(rows[fitted], minlength=size),
@@ -161,7 +164,7 @@ def region_table(labels: np.ndarray, indices: np.ndarray, scan: ScanMaps) -> dic
         "fluid": np.bincount(rows[where & holds_fluid(md, fitted)], minlength=size),
     }
     own = weights(rows, where)
-    found = scan.means(own, (weights(each, measured(each)) for each in shifted))
+    found = scan.means(own, (weights(each, measured(each, is_edge)) for each, is_edge in shifted))
     if scan.unbiased:
         floors = _floors(found["fa"].mean, found["md"].mean, scan.average(own, [scan.unbiased.noise])[0])
         for key, floor in floors.items():
@@ -183,7 +186,8 @@ def _floors(fa: np.ndarray, md: np.ndarray, noise: np.ndarray) -> dict[str, np.n
 def _of_gain(values: np.ndarray, fitted: np.ndarray, series: Measured) -> np.ndarray:
     """Return the (4, regions) variances."""
     gradients, (fa, md) = series.gradients, values[:2]
-    sums = np.array([[volume[fitted].sum(dtype=float) for volume in np.moveaxis(series.data, 3, 0)]])
+    places = np.flatnonzero(fitted.T)  # the order in which a volume is stored
+    sums = np.array([[volume.take(places).sum(dtype=float) for volume in series.data.T]])
     error = np.hypot(gain_error(sums, gradients), _UNCORRECTED * series.modulation)
     of_fa, of_md = baseline_slopes(fa, md, gradients)
     return (error * np.array([of_md * of_fa / md, of_md, of_md, of_md])) ** 2

@@ -13,9 +13,10 @@ from scipy import ndimage, optimize, sparse, special
 
 from restore_nipype.core.models.tensor.metrics import TensorMaps, decompose
 from restore_nipype.core.population.fluid_spaces import fluid_md, is_dry
-from restore_nipype.core.population.regions import STEPS, Means, ScanMaps
+from restore_nipype.core.population.regions import Means, ScanMaps
 from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.core.spatial.grid import Grid
+from restore_nipype.core.spatial.neighbours import STEPS
 from restore_nipype.core.spatial.tensors import from_matrix
 
 _WIDTH = 1 / 45  # of the cube root of the brain's volume: 2.5 mm in an adult, and 1.3 mm at 30 weeks

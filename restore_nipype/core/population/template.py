@@ -24,7 +24,8 @@ from restore_nipype.core.spatial.flow import Flow
 from restore_nipype.core.spatial.frames import nearest_orthogonal
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.linear import interpolated
-from restore_nipype.core.spatial.resample import has_tensor, over_grid, resample
+from restore_nipype.core.spatial.resample import over_grid, resample
+from restore_nipype.core.spatial.tensors import has_tensor
 from restore_nipype.core.spatial.transform import Affine, Transform
 
 SPACE = "study"
@@ -101,7 +102,8 @@ def mean_brain(
 
         def signal_and_view(points: np.ndarray) -> np.ndarray:
             indices = brain.grid.indices(transform(points))
-            return np.insert(interpolated(s0, indices), 1, 1, axis=1) * brain.grid.contains(indices)[:, None]
+            seen = brain.grid.contains(indices)
+            return np.column_stack([interpolated(s0, indices)[:, 0] * seen, seen])
 
         tensor = resample(Image(brain.tensor, brain.grid), transform, grid, "tensors").data
         return tensor, over_grid(signal_and_view, grid)
@@ -157,7 +159,7 @@ def _to_seed(
     sizes, tried = np.log([each.volume for each in surveys]), []
     for number in np.argsort(np.abs(sizes - np.sort(sizes)[len(sizes) // 2]), kind="stable")[:_SEEDS]:
         seed = readers[number]()
-        target = target_of(seed._replace(grid=replace(seed.grid, space=SPACE)))
+        target = target_of(replace(seed, grid=replace(seed.grid, space=SPACE)))
         tried.append(thread_map(partial(_affine, target), [(each, None) for each in readers], n_threads))
         if 2 * sum(not each.fault(rough) for each in tried[-1]) > len(readers):
             break

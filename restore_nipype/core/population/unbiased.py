@@ -19,6 +19,8 @@ from restore_nipype.core.models.tensor.fit import fit_voxels
 from restore_nipype.core.models.tensor.noise_bias import anisotropy_noise, unbiased_maps
 from restore_nipype.core.models.tensor.shell_choice import is_non_gaussian
 from restore_nipype.core.noise.sigma import sigma_from_residuals
+from restore_nipype.core.spatial.neighbours import laplacian
+from restore_nipype.core.spatial.tensors import has_tensor
 
 # Cubic resampling lowers the variance by the mean weight. Its signal model gives this power of that back, to
 # the tensor alone, where no residual shows it. Noise passed through the resampler gives 0.30 to 0.41.
@@ -58,7 +60,9 @@ class _Residuals(NamedTuple):
 
     values: np.ndarray
     variances: np.ndarray  # that noise alone gives them, times their weights
-    pulls: np.ndarray  # (voxels, 6, V): each one's estimate of how far its error moved the tensor
+    # One value's error moved the tensor by about ``inverse @ its row of the design * its pull``.
+    inverse: np.ndarray  # (6, 7, voxels)
+    pulls: np.ndarray
 
 
 class Unbiased:
@@ -112,7 +116,7 @@ class Unbiased:
                 ndimage.uniform_filter(each, 3) + _PRIOR_FREEDOM for each in (squares, expected)
             )
             self.noise *= np.sqrt(squares / expected)
-        self.fitted = np.asarray(self._tensor.any(3))
+        self.fitted = has_tensor(self._tensor)
         self.maps = self.with_noise(np.ones(shape))
 
     def with_noise(self, factor: np.ndarray) -> np.ndarray:
@@ -133,23 +137,26 @@ class Unbiased:
 
     def _lost_to_blur(self, image: np.ndarray) -> np.ndarray:
         """Return what each voxel gave to its fitted neighbours. That is linear, so noise does not bias it."""
-        counts = ndimage.laplace(self.fitted.astype(float))
-        return self.blur / 2 * self.fitted * (image * counts - ndimage.laplace(image))
+        counts = laplacian(self.fitted.view(np.int8))
+        return self.blur / 2 * self.fitted * (image * counts - laplacian(image))
 
     def errors_by_volume(self, where: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         """Yield blocks of voxels, each with (voxels, 4, V) estimates of the error that each volume gave."""
         for block in self._scan.blocks(where & self.fitted):
-            tensors, noise, uneven = self._tensor[block], self.noise[block], self._unevenness[block]
-            step = np.maximum(_STEP * noise, 1e-9)
-            up, down = (
-                np.array([unbiased_maps(tensors + each[:, None] * unit, noise, uneven) for unit in np.eye(6)])
-                for each in (step, -step)
-            )
-            slopes = ((up - down) / (2 * step)).T
-            yield (
-                block,
-                slopes @ self._residuals(block).pulls * np.sqrt(self._model_noise[block])[:, None, None],
-            )
+            found, design = self._residuals(block), self._scan.gradients.design()
+            by_term = np.einsum("mtv,tkv->vmk", self._slopes(block), found.inverse)
+            errors = (by_term.reshape(-1, 7) @ design.T).reshape(len(by_term), 4, -1)
+            yield block, errors * (found.pulls * np.sqrt(self._model_noise[block])[:, None])[:, None]
+
+    def _slopes(self, block: Block) -> np.ndarray:
+        """Return the (4, 6, voxels) slopes of the maps by the tensor's components."""
+        tensors, noise, uneven = self._tensor[block], self.noise[block], self._unevenness[block]
+        step = np.maximum(_STEP * noise, 1e-9)
+        up, down = (
+            np.stack([unbiased_maps(tensors + np.outer(each, unit), noise, uneven) for unit in np.eye(6)], 1)
+            for each in (step, -step)
+        )
+        return (up - down) / (2 * step)
 
     def _residuals(self, block: Block) -> _Residuals:
         scan, design, b_unit = self._scan, self._scan.gradients.design(), self._records.b_unit
@@ -158,13 +165,24 @@ class Unbiased:
         signal = s0[:, None] / unit * np.exp(np.clip(b_unit * self._tensor[block] @ design[:, :6].T, -30, 1))
         predicted, rise = with_floor(signal, np.where((sigma > 0) & self._options.has_floor, 1, NO_FLOOR))
         pairs, curvature = (design[:, :, None] * design[:, None]).reshape(len(design), -1), weights * rise**2
-        inverse = np.linalg.inv((curvature @ pairs).reshape(-1, 7, 7) + 1e-3 * np.eye(7))
-        free = 1 - np.minimum(curvature * (inverse.reshape(-1, 49) @ pairs.T), _HIGHEST_LEVERAGE)
+        inverse = _inverted((pairs.T @ curvature.T).reshape(7, 7, -1) + 1e-3 * np.eye(7)[..., None])
+        free = 1 - np.minimum(curvature * (inverse.reshape(49, -1).T @ pairs.T), _HIGHEST_LEVERAGE)
         largest = s0[:, None] / unit
         values = np.clip(scan.take(scan.data, block) / unit - predicted, -largest, largest)
         variances = (weights > 0) * free * (1 + rise / np.maximum(predicted, 1e-30)) / 2
-        pulls = inverse[:, :6] @ design.T * (weights * rise * values / np.sqrt(free) / b_unit)[:, None]
-        return _Residuals(values, variances, pulls)
+        pulls = weights * rise * values / np.sqrt(free) / b_unit
+        return _Residuals(values, variances, inverse[:6], pulls)
+
+
+def _inverted(matrices: np.ndarray) -> np.ndarray:
+    """Invert (k, k, n) positive definite matrices by sweeps. LAPACK takes them one by one."""
+    for k in range(len(matrices)):
+        pivot = 1 / matrices[k, k]
+        column = matrices[k] * pivot
+        matrices -= matrices[k, :, None] * column
+        matrices[k] = matrices[:, k] = column
+        matrices[k, k] = -pivot
+    return -matrices
 
 
 def unbiased_fa(series: Measured, mask: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from restore_nipype.core.spatial.transform import Affine
 _STEP = np.radians(20)  # between rotations, so that none is further than refinement reaches
 _POINTS = 300
 _FINALISTS = 5
-_HEATS = ((0, 6, 3), (0, 12, 2), (1, 4, 1), (1, 8, 1))  # level, steps, and how many that differ go on
+_SIFTING = ((0, 6, 3), (0, 12, 2), (1, 4, 1), (1, 8, 1))  # level, steps, and how many that differ go on
 _APART = np.radians(40)
 
 
@@ -43,18 +43,22 @@ def find_affine(target: Deformable, moving: Channels, brain: np.ndarray) -> Affi
     scalars = values_at(Image(fixed.data[..., : fixed.scalars], fixed.grid), points)
     basis = np.linalg.qr(scalars - scalars.mean(0))[0]
     rotations = _rotations()
-    turned = middle + scale * (points - centre) @ rotations.as_matrix().swapaxes(1, 2)
-    values = interpolated(small.data[..., : min(small.scalars, 2)], small.grid.indices(turned.reshape(-1, 3)))
-    values = values.reshape(len(rotations), len(points), -1)
-    values -= values.mean(1, keepdims=True)
-    scores = (((basis.T @ values) ** 2).sum(1) / np.maximum((values**2).sum(1), 1e-12)).sum(1)
+    turned = (points - centre) @ rotations.as_matrix().reshape(-1, 3).T
+    to_indices = np.linalg.inv(small.grid.affine) @ np.vstack(
+        [np.c_[scale * np.eye(3), middle], [0, 0, 0, 1]]
+    )
+    values = interpolated(small.data[..., : min(small.scalars, 2)], turned.reshape(-1, 3), to_indices)
+    values = values.reshape(len(points), -1)
+    values -= values.mean(0)
+    shares = ((basis.T.astype(np.float32) @ values) ** 2).sum(0) / np.maximum((values**2).sum(0), 1e-12)
+    scores, quaternions = shares.reshape(len(rotations), -1).sum(1), rotations.as_quat()
     # The centre and size of a slab mislead, so the headers' own orientation and size are tried as well.
     starts = [posed(scale * np.eye(3)), posed(np.eye(3))]
     for _ in range(_FINALISTS):
         best = rotations[int(scores.argmax())]
         starts.append(posed(scale * best.as_matrix()))
-        scores[(rotations * best.inv()).magnitude() < _APART] = -1
-    for level, steps, kept in _HEATS:
+        scores[np.abs(quaternions @ best.as_quat()) > np.cos(_APART / 2)] = -1
+    for level, steps, kept in _SIFTING:
         ranked, starts = sorted(target.affine(moving, starts, level, steps), key=lambda each: -each[0]), []
         for _, each in ranked:
             if all(np.abs(each(points) - other(points)).max() > coarse.mm * scale for other in starts):

@@ -5,17 +5,19 @@ image is fitted by a * fixed + b, with a and b free in each window. So shading, 
 change a and b and pull little, and what fits no line, such as a cyst, hardly pulls at all.
 """
 
-import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from restore_nipype.core.spatial.frames import polar_factors
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.linear import interpolated, values_at
+from restore_nipype.core.spatial.lines import along_axis
+from restore_nipype.core.spatial.reorientation import polar_factors, turn_back
+from restore_nipype.core.spatial.tensors import from_matrix, to_matrix
 from restore_nipype.core.spatial.transform import Affine, Transform
 
 # An orthonormal basis of the symmetric matrices without a trace.
@@ -36,7 +38,8 @@ _SAMPLES = 5000  # voxels that another contrast is learnt from
 _MARGIN = 3  # blocks between the brain and the edge of the velocity field
 
 
-class Channels(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Channels:
     """An image to register.
 
     Attributes:
@@ -59,28 +62,24 @@ class Channels(NamedTuple):
         data, to_own = self.data, np.diag([*strides, 1])
         for axis, (width, stride) in enumerate(zip(widths, strides, strict=True)):
             if width > 0.2:
-                blur = ndimage.gaussian_filter1d(
-                    np.eye(data.shape[axis]), width, 0, mode="nearest", truncate=3
-                )
-                blur = blur[::stride].astype(np.float32)
+                identity = np.eye(data.shape[axis], dtype=np.float32)
+                blur = ndimage.gaussian_filter1d(identity, width, 0, mode="nearest", truncate=3)[::stride]
                 # Most of a scan is air, of which a rim is enough.
-                lines = data.reshape(math.prod(data.shape[:axis]), data.shape[axis], -1)
-                is_filled = np.asarray(lines.any(0)).any(1)
-                kept = _span(ndimage.binary_dilation(blur @ is_filled > 0, iterations=2))
-                part = (slice(None),) * axis + (filled := _span(np.asarray(is_filled)),)
-                data, to_own[axis, 3] = along_axis(blur[kept, filled], data[part], axis), stride * kept.start
+                kept = _span(ndimage.binary_dilation(blur @ self._is_filled[axis] > 0, iterations=2))
+                data, to_own[axis, 3] = along_axis(blur[kept], data, axis), stride * kept.start
         grid = replace(self.grid, shape=data.shape[:3], affine=self.grid.affine @ to_own)
-        return self._replace(data=np.ascontiguousarray(data), grid=grid)
+        return replace(self, data=data, grid=grid)
+
+    @cached_property
+    def _is_filled(self) -> list[np.ndarray]:
+        """For each axis, which planes across it hold anything."""
+        is_set = self.data != 0
+        rows = is_set.reshape(*self.grid.shape[:2], -1).any(2)
+        return [rows.any(1), rows.any(0), is_set.reshape(-1, *is_set.shape[2:]).any(0).any(1)]
 
 
 def _span(flags: np.ndarray) -> slice:
     return slice(int(flags.argmax()), len(flags) - int(flags[::-1].argmax()))
-
-
-def along_axis(matrix: np.ndarray, image: np.ndarray, axis: int) -> np.ndarray:
-    """Multiply each line of an image. Lines are short, so this is quicker than a filter."""
-    lines = image.reshape(math.prod(image.shape[:axis]), image.shape[axis], -1)
-    return (matrix @ lines).reshape(*image.shape[:axis], len(matrix), *image.shape[axis + 1 :])
 
 
 def anisotropic_part(matrices: np.ndarray) -> np.ndarray:
@@ -230,7 +229,8 @@ def _products(slopes: np.ndarray) -> np.ndarray:
 
 def _turning(jacobians: np.ndarray) -> np.ndarray:
     """Return the (n, 5, 5) matrices that turn rows of anisotropic parts back by (n, 3, 3) polar factors."""
-    rotation = polar_factors(jacobians.astype(np.float32), 1e-3)
-    pairs = (rotation[:, :, None, :, None] * rotation[:, None, :, None, :]).reshape(-1, 9)
-    basis = _DEVIATORS.reshape(5, 9)
-    return basis @ (pairs @ basis.T).reshape(-1, 9, 5)
+    turned = np.repeat(from_matrix(_DEVIATORS)[None], len(jacobians), 0)
+    turn_back(turned, polar_factors(jacobians))
+    return (turned.reshape(-1, 6) @ anisotropic_part(to_matrix(np.eye(6, dtype=np.float32)))).reshape(
+        -1, 5, 5
+    )

@@ -11,7 +11,8 @@ from functools import cache
 import numpy as np
 from scipy import fft, ndimage
 
-from restore_nipype.core.registration.channels import Channels, Forces, Level, along_axis
+from restore_nipype.core.parallel import kernel
+from restore_nipype.core.registration.channels import Channels, Forces, Level
 from restore_nipype.core.registration.pyramid import level_size
 from restore_nipype.core.spatial.flow import Flow, least_jacobians
 from restore_nipype.core.spatial.grid import Image
@@ -106,13 +107,13 @@ class Deformable:
         return float(forces.agreement[forces.seen].mean()) if forces.seen.any() else 0.0, float(in_view)
 
     def _precision(self, at: Level) -> np.ndarray:
-        """Return the prior's (i, j, k, 1) precision for each cosine of the velocity field."""
+        """Return the prior's (i, j, k) precision for each cosine of the velocity field."""
         length, size, sizes = _LENGTH * self.width, _SIZE * self.width, at.nodes.voxel_sizes
         waves = np.ix_(
             *(np.pi * np.arange(n) / (n * mm) for n, mm in zip(at.nodes.shape, sizes, strict=True))
         )
         density = 32 * np.pi * length**3 * size**2 / (1 + length**2 * sum(k**2 for k in waves)) ** 3
-        return (sizes.prod() / density).astype(np.float32)[..., None]
+        return (sizes.prod() / density).astype(np.float32)
 
 
 def _scale(affine: Affine) -> float:
@@ -128,34 +129,49 @@ def _score(forces: Forces) -> float:
 
 def _solve(forces: Forces, where: np.ndarray, precision: np.ndarray, velocity: np.ndarray) -> np.ndarray:
     """Return the Gauss-Newton step, by conjugate gradients among cosines, where the prior is diagonal."""
-
-    # Each component lies whole in memory, also in what is computed from it.
-    velocity = np.moveaxis(np.moveaxis(velocity, 3, 0).copy(), 0, 3)
     bases = [fft.dct(np.eye(size, dtype=np.float32), axis=0, norm="ortho") for size in where.shape]
+    places, curvature = np.flatnonzero(where), np.require(forces.curvature, np.float32, "CW")
 
-    def transformed(field: np.ndarray, back: bool = False) -> np.ndarray:
-        field = np.moveaxis(field, 3, 0)
-        for axis in (0, 1):
-            field = along_axis(bases[axis].T if back else bases[axis], field, axis + 1)
-        last = field.reshape(-1, where.shape[2]) @ (bases[2] if back else bases[2].T)
-        return np.moveaxis(last.reshape(field.shape), 0, 3)
+    # A field is (i, j, k, 3), and its cosines are (3, i, j, k): each product moves one axis to the other end.
+    def to_cosines(field: np.ndarray) -> np.ndarray:
+        for basis in bases:
+            field = field.reshape(len(basis), -1).T @ basis.T
+        return field.reshape(3, *where.shape)
 
-    def to_cosines(blocks: np.ndarray) -> np.ndarray:
-        field = np.zeros_like(velocity)
-        field[where] = blocks
-        return transformed(field)
+    def to_field(cosines: np.ndarray) -> np.ndarray:
+        for basis in bases[::-1]:
+            cosines = basis.T @ cosines.reshape(-1, len(basis)).T
+        return cosines.reshape(velocity.shape)
 
-    diagonal = precision + np.float32(np.einsum("nii->", forces.curvature) / 3 / where.size)
-    residual = -to_cosines(forces.gradient) - precision * transformed(velocity)
-    step, direction = np.zeros_like(velocity), residual / diagonal
-    size = (residual * direction).sum()
+    gradient = np.zeros_like(velocity)
+    gradient[where] = forces.gradient
+    diagonal = precision + np.float32(np.einsum("nii->", curvature) / 3 / where.size)
+    residual = -to_cosines(gradient) - precision * to_cosines(velocity)
+    step, direction = np.zeros_like(residual), residual / diagonal
+    size = np.vdot(residual, direction)
     for _ in range(_GRADIENTS):
         if not size > 0:
             break
-        bent = np.einsum("nij,nj->ni", forces.curvature, transformed(direction, back=True)[where])
-        bent = to_cosines(bent) + precision * direction
-        stride = size / (direction * bent).sum()
-        step, residual = step + stride * direction, residual - stride * bent
-        size, before = (residual**2 / diagonal).sum(), size
-        direction = residual / diagonal + size / before * direction
-    return np.ascontiguousarray(transformed(step, back=True))
+        bent = to_cosines(_bent(curvature, places, to_field(direction).reshape(-1, 3)))
+        bent += precision * direction
+        stride = size / np.vdot(direction, bent)
+        step += stride * direction
+        residual -= stride * bent
+        downhill = residual / diagonal
+        size, before = np.vdot(residual, downhill), size
+        direction *= size / before
+        direction += downhill
+    return to_field(step)
+
+
+@kernel
+def _bent(curvature: np.ndarray, places: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """Multiply (voxels, 3) vectors by (n, 3, 3) matrices at n places, and by 0 at the others."""
+    result = np.zeros(field.shape, np.float32)
+    for n, place in enumerate(places):
+        x, y, z = field[place, 0], field[place, 1], field[place, 2]
+        for row in range(3):
+            result[place, row] = (
+                curvature[n, row, 0] * x + curvature[n, row, 1] * y + curvature[n, row, 2] * z
+            )
+    return result

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from restore_nipype.core.lanes import WIDTH, Lanes, counting, floats, load, store, where
+from restore_nipype.core.lanes import WIDTH, counting, floats, load, store, where
 from restore_nipype.core.parallel import inlined, kernel
 from restore_nipype.core.registration import similarity
 from restore_nipype.core.registration.pyramid import head_of
@@ -25,9 +25,9 @@ from restore_nipype.core.spatial.grid import Image
 from restore_nipype.core.spatial.rigid import rigid_matrices
 from restore_nipype.core.spatial.splines import row_of
 from restore_nipype.core.spatial.transform import Affine, check_spaces
+from restore_nipype.core.spatial.triples import Triple, dot, plus
 
 Contrast = Literal["same", "other"]
-_Three = tuple[Lanes, Lanes, Lanes]
 
 PRECISELY = 0.01  # voxels
 _UNKNOWNS = 7  # translations, rotations and a swelling
@@ -158,23 +158,13 @@ def _step(covariances: np.ndarray, levers: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 @inlined
-def _three(table: np.ndarray, first: int, stride: int, start: int) -> _Three:
+def _three(table: np.ndarray, first: int, stride: int, start: int) -> Triple:
     """Return some windows of three evenly spaced rows."""
     return (
         row_of(table, first, start),
         row_of(table, first + stride, start),
         row_of(table, first + 2 * stride, start),
     )
-
-
-@inlined
-def _dot(a: _Three, b: _Three) -> Lanes:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inlined
-def _plus(a: _Three, factor: Lanes, b: _Three) -> _Three:
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
 @kernel
@@ -191,30 +181,30 @@ def _reweighted(
     for start in range(0, count, WIDTH):
         move = gradient = by_i = by_j = by_k = (floats(0), floats(0), floats(0))
         for a in range(_UNKNOWNS):
-            move = _plus(move, floats(step[a]), _three(arms, a, _UNKNOWNS, start))
+            move = plus(move, floats(step[a]), _three(arms, a, _UNKNOWNS, start))
         with_image, i = _three(table, 1, 1, start), _three(table, size + 1, 1, start)
         j, k = _three(table, 2 * size + 1, 1, start), _three(table, 3 * size + 1, 1, start)
-        own = _plus(_plus(_plus(with_image, move[0], i), move[1], j), move[2], k)
-        whole = row_of(table, 0, start) + _dot(move, with_image) + _dot(move, own)
+        own = plus(plus(plus(with_image, move[0], i), move[1], j), move[2], k)
+        whole = row_of(table, 0, start) + dot(move, with_image) + dot(move, own)
         for number in range(len(floors)):
             guide = (number + 4) * size
             slopes, per_guide = (
                 _three(table, guide + 1, 1, start),
                 1 / (row_of(table, guide + number + 4, start) + 1e-12),
             )
-            shared = row_of(table, guide, start) + _dot(move, slopes)
+            shared = row_of(table, guide, start) + dot(move, slopes)
             weight = 1 / (max(whole - shared * shared * per_guide, 0) + floors[number])
-            gradient = _plus(gradient, weight - 1 / (whole + floors[number]), own)
-            gradient = _plus(gradient, -weight * shared * per_guide, slopes)
-            by_i = _plus(by_i, weight, _plus(i, -slopes[0] * per_guide, slopes))
-            by_j = _plus(by_j, weight, _plus(j, -slopes[1] * per_guide, slopes))
-            by_k = _plus(by_k, weight, _plus(k, -slopes[2] * per_guide, slopes))
+            gradient = plus(gradient, weight - 1 / (whole + floors[number]), own)
+            gradient = plus(gradient, -weight * shared * per_guide, slopes)
+            by_i = plus(by_i, weight, plus(i, -slopes[0] * per_guide, slopes))
+            by_j = plus(by_j, weight, plus(j, -slopes[1] * per_guide, slopes))
+            by_k = plus(by_k, weight, plus(k, -slopes[2] * per_guide, slopes))
         for a in range(_UNKNOWNS):
             lever = _three(arms, a, _UNKNOWNS, start)
-            store(pulls, a * count + start, _dot(lever, gradient), count - start)
-            bend = _dot(lever, by_i), _dot(lever, by_j), _dot(lever, by_k)
+            store(pulls, a * count + start, dot(lever, gradient), count - start)
+            bend = dot(lever, by_i), dot(lever, by_j), dot(lever, by_k)
             for b in range(_UNKNOWNS):
-                product = where(counting() < count - start, _dot(bend, _three(arms, b, _UNKNOWNS, start)), 0)
+                product = where(counting() < count - start, dot(bend, _three(arms, b, _UNKNOWNS, start)), 0)
                 at = (a * _UNKNOWNS + b) * WIDTH
                 store(curvature, at, load(curvature, at) + product, WIDTH)
     return curvature, pulls

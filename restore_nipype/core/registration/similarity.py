@@ -10,6 +10,7 @@ from scipy import ndimage
 from restore_nipype.core.lanes import WIDTH, floats, gather, load, store
 from restore_nipype.core.parallel import kernel
 from restore_nipype.core.robust import REWEIGHTINGS, SAMPLES, median
+from restore_nipype.core.spatial.neighbours import laplacian
 from restore_nipype.core.spatial.splines import row_of
 
 _PEDESTAL = 0.2  # of tissue's signal, added before the logarithm so that air's noise is not magnified
@@ -33,11 +34,7 @@ def log_signal(image: np.ndarray) -> np.ndarray:
 
 def sharpened(image: np.ndarray) -> np.ndarray:
     """Take a quarter of a voxel² off the blur, which brings a third kind of matter into windows."""
-    edged, inner = np.pad(image, 1, "edge"), slice(1, -1)  # SciPy's Laplacian takes five times as long
-    around = edged[2:, inner, inner] + edged[:-2, inner, inner]
-    around += edged[inner, 2:, inner] + edged[inner, :-2, inner]
-    around += edged[inner, inner, 2:] + edged[inner, inner, :-2]
-    return image - (around - 6 * image) / 8
+    return image - laplacian(image) / 8
 
 
 class ContrastMap:

@@ -22,7 +22,7 @@ def exponential(velocity: Image) -> Image:
     axes = velocity.grid.affine[:3, :3].astype(np.float32)
     steps = velocity.data.reshape(-1, 3) @ np.linalg.inv(axes).T
     squarings = int(np.ceil(np.log2(max(np.abs(steps).max() / _FIRST_STEP, 1))))
-    steps, indices = steps / 2**squarings, np.indices(velocity.grid.shape, np.float32).reshape(3, -1).T.copy()
+    steps, indices = steps / 2**squarings, np.indices(velocity.grid.shape, float).reshape(3, -1).T.copy()
     for _ in range(squarings):
         steps = steps + interpolated(steps.reshape(velocity.data.shape), indices + steps)
     return Image((steps @ axes.T).reshape(velocity.data.shape), velocity.grid)
@@ -76,15 +76,16 @@ class Flow(Transform):
         return exponential(self.velocity)
 
     @cached_property
-    def _slopes(self) -> Image:
-        return Image(slopes_of(self.displacements).reshape(*self.velocity.grid.shape, 9), self.velocity.grid)
+    def _jacobians(self) -> Image:
+        linear, grid = self.affine.matrix[:3, :3].astype(np.float32), self.velocity.grid
+        flat = slopes_of(self.displacements).reshape(-1, 9) @ np.kron(linear, np.eye(3, dtype=np.float32)).T
+        return Image((flat + linear.ravel()).reshape(*grid.shape, 9), grid)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.affine(points + values_at(self.displacements, points))
 
     def jacobian(self, points: np.ndarray) -> np.ndarray:
-        slopes = values_at(self._slopes, points)
-        return self.affine.matrix[:3, :3] @ (np.eye(3) + slopes.reshape(-1, 3, 3))
+        return values_at(self._jacobians, points).reshape(-1, 3, 3).astype(float)
 
     @property
     def inverse(self) -> Transform:

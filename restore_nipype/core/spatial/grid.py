@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_nipype.core.spatial import frames
+from restore_nipype.core.spatial.points import mapped
 
 SCAN_SPACE = "dwi"  # the scanner's RAS+ axes, with the head as it lay in the first b=0 volume
 
@@ -52,12 +53,11 @@ class Grid:
     def points(self, where: np.ndarray | None = None) -> np.ndarray:
         """Return the (n, 3) centres in mm of the voxels of a mask, or of all, in C order."""
         indices = np.indices(self.shape).reshape(3, -1).T if where is None else np.argwhere(where)
-        return indices @ self.affine[:3, :3].T + self.affine[:3, 3]
+        return mapped(self.affine, indices)
 
     def indices(self, points: np.ndarray) -> np.ndarray:
         """Return the fractional (n, 3) voxel indices of (n, 3) points in mm."""
-        inverse = np.linalg.inv(self.affine)
-        return points @ inverse[:3, :3].T + inverse[:3, 3]
+        return mapped(np.linalg.inv(self.affine), points)
 
     def extent(self, mask: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the (3,) centre of a mask's voxels, and their RMS distance from it, in mm."""
@@ -72,7 +72,10 @@ class Grid:
 
     def contains(self, indices: np.ndarray) -> np.ndarray:
         """Tell which of (n, 3) fractional indices lie within the field of view."""
-        return ((indices >= -0.5) & (indices <= np.array(self.shape) - 0.5)).all(-1)
+        i, j, k = (
+            np.abs(indices[..., axis] - (size - 1) / 2) <= size / 2 for axis, size in enumerate(self.shape)
+        )
+        return i & j & k
 
     def with_voxel_sizes(self, sizes: np.ndarray | float) -> "Grid":
         """Return a grid with the same axes and centre that covers this one with voxels of these mm."""

@@ -2,44 +2,78 @@
 
 import numpy as np
 
-from restore_nipype.core.parallel import kernel
+from restore_nipype.core.lanes import WIDTH, Lanes, load, store
+from restore_nipype.core.parallel import inlined, kernel
 from restore_nipype.core.spatial.grid import Image
+from restore_nipype.core.spatial.points import as_doubles, coordinate
+
+_BATCH = 256  # points whose cells are found in one loop, which the processor can vectorise
 
 
-def interpolated(data: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Return the (n, c) trilinear values of (i, j, k, c) data at (n, 3) indices; the edge is continued.
+def interpolated(data: np.ndarray, points: np.ndarray, to_indices: np.ndarray | None = None) -> np.ndarray:
+    """Return the (n, c) trilinear values of (i, j, k, c) data; the edge is continued.
 
-    SciPy takes one channel at a time, and eight times as long.
+    The (n, 3) points are indices, unless a (4, 4) matrix makes them so. SciPy takes one channel at a time.
     """
-    values = np.empty((len(indices), data.shape[3]), np.float32)
-    # Read-only arrays would be another signature to compile.
-    _interpolate(
-        np.require(data, np.float32, ["C", "W"]), np.require(indices, np.float32, ["C", "W"]), values
-    )
-    return values
-
-
-@kernel
-def _interpolate(data: np.ndarray, indices: np.ndarray, values: np.ndarray) -> None:
-    last_i, last_j, last_k = data.shape[0] - 1, data.shape[1] - 1, data.shape[2] - 1
-    for n in range(len(indices)):
-        x, y, z = indices[n, 0], indices[n, 1], indices[n, 2]
-        # Written so that NaN becomes 0, and no index can leave the array.
-        x = min(x, last_i) if x > 0 else 0.0
-        y = min(y, last_j) if y > 0 else 0.0
-        z = min(z, last_k) if z > 0 else 0.0
-        i, j, k = np.uint32(x), np.uint32(y), np.uint32(z)
-        p, q, r = np.uint32(min(i + 1, last_i)), np.uint32(min(j + 1, last_j)), np.uint32(min(k + 1, last_k))
-        u, v, w = np.float32(x - i), np.float32(y - j), np.float32(z - k)
-        for c in range(data.shape[3]):
-            a = data[i, j, k, c] + w * (data[i, j, r, c] - data[i, j, k, c])
-            b = data[i, q, k, c] + w * (data[i, q, r, c] - data[i, q, k, c])
-            d = data[p, j, k, c] + w * (data[p, j, r, c] - data[p, j, k, c])
-            e = data[p, q, k, c] + w * (data[p, q, r, c] - data[p, q, k, c])
-            a, d = a + v * (b - a), d + v * (e - d)
-            values[n, c] = a + u * (d - a)
+    matrix = np.eye(4) if to_indices is None else as_doubles(to_indices)
+    values = _interpolate(np.require(data, np.float32, "CW"), matrix, as_doubles(points))
+    return values[:-WIDTH].reshape(len(points), data.shape[3])
 
 
 def values_at(image: Image, points: np.ndarray) -> np.ndarray:
     """Return `interpolated` values of an (i, j, k, c) image at (n, 3) points in mm."""
-    return interpolated(image.data, image.grid.indices(points))
+    return interpolated(image.data, points, np.linalg.inv(image.grid.affine))
+
+
+@inlined
+def _cell(place: float, size: int) -> tuple[int, float]:
+    """Return the first of the two voxels around an index, and the share of the way to the second."""
+    held = min(np.float32(place), np.float32(size - 1)) if place > 0 else np.float32(0)  # NaN becomes 0
+    index = min(np.int32(held), np.int32(max(size - 2, 0)))
+    return np.uint32(index), held - np.float32(index)
+
+
+@inlined
+def _mixed(first: Lanes, second: Lanes, share: float) -> Lanes:
+    return (np.float32(1) - share) * first + share * second
+
+
+@inlined
+def _in_cell(data: np.ndarray, at: int, steps: tuple[int, ...], u: float, v: float, w: float) -> Lanes:
+    plane, row, column = steps
+    a = _mixed(load(data, at), load(data, at + column), w)
+    b = _mixed(load(data, at + row), load(data, at + row + column), w)
+    c = _mixed(load(data, at + plane), load(data, at + plane + column), w)
+    d = _mixed(load(data, at + plane + row), load(data, at + plane + row + column), w)
+    return _mixed(_mixed(a, b, v), _mixed(c, d, v), u)
+
+
+@kernel
+def _interpolate(data: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Each lane has a channel. Those beyond the last are written too, and replaced by the next point's."""
+    depth, height, width, count = data.shape
+    steps = height * width * count * (depth > 1), width * count * (height > 1), count * (width > 1)
+    # The last cells are read from a copy, where the lanes cannot pass the end.
+    last = max(data.size - steps[0] - steps[1] - steps[2] - WIDTH, 0)
+    tail = np.zeros(data.size - last + WIDTH, np.float32)
+    for n in range(data.size - last):
+        tail[n] = data.flat[last + n]
+    values = np.empty(len(points) * count + WIDTH, np.float32)
+    voxels, shares = np.empty(_BATCH, np.uint32), np.empty((3, _BATCH), np.float32)
+    for start in range(0, len(points), _BATCH):
+        some = points[start : start + _BATCH]
+        for n in range(len(some)):
+            i, shares[0, n] = _cell(coordinate(matrix, 0, some, n), depth)
+            j, shares[1, n] = _cell(coordinate(matrix, 1, some, n), height)
+            k, shares[2, n] = _cell(coordinate(matrix, 2, some, n), width)
+            voxels[n] = (i * np.uint32(height) + j) * np.uint32(width) + k
+        for n in range(len(some)):
+            u, v, w = shares[0, n], shares[1, n], shares[2, n]
+            for first in range(0, count, WIDTH):
+                at = voxels[n] * count + first
+                if at < last:
+                    found = _in_cell(data, at, steps, u, v, w)
+                else:
+                    found = _in_cell(tail, at - last, steps, u, v, w)
+                store(values, (start + n) * count + first, found, WIDTH)
+    return values

@@ -5,18 +5,18 @@ go through `core.acquisition.interpolation`.
 """
 
 from collections.abc import Callable
-from functools import reduce
 from itertools import product
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage
 
 from restore_nipype.core.spatial import splines
-from restore_nipype.core.spatial.frames import bvec_to_world, polar_factors
+from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.linear import interpolated
-from restore_nipype.core.spatial.tensors import rotated
+from restore_nipype.core.spatial.points import mapped
+from restore_nipype.core.spatial.reorientation import polar_factors, turn_back
+from restore_nipype.core.spatial.tensors import has_tensor, rotated
 from restore_nipype.core.spatial.transform import Transform, check_spaces
 
 Kind = Literal["cubic", "linear", "labels", "tensors"]
@@ -42,24 +42,29 @@ def resample(
     data = image.data.reshape(*image.grid.shape, -1)
     if kind == "tensors":
         data = np.ascontiguousarray(np.concatenate([data, has_tensor(data)[..., None]], 3), np.float32)
+        to_world, to_own = (
+            rotated(np.eye(6), bvec_to_world(image.grid.affine)),
+            rotated(np.eye(6), bvec_to_world(grid.affine).T),
+        )
     else:
         volumes = list(np.moveaxis(data, -1, 0))
-        volumes = list(map(splines.spline_coefficients, volumes)) if kind == "cubic" else volumes
-        volumes = list(map(np.ascontiguousarray, volumes)) if kind == "labels" else volumes
+        prepare = splines.spline_coefficients if kind == "cubic" else np.ascontiguousarray
+        volumes = [prepare(each.astype(np.float32) if kind == "linear" else each) for each in volumes]
         method: Callable[..., np.ndarray] = {"cubic": splines.sample, "labels": _commonest}.get(kind, _linear)
 
     def pulled(points: np.ndarray) -> np.ndarray:
         indices = image.grid.indices(transform(points))
         seen = image.grid.contains(indices) | extend
         if kind == "tensors":
-            values = interpolated(data, indices[seen])
+            values = interpolated(data, indices)
+            seen &= values[:, 6] >= 0.5
+            values = values.compress(seen, 0)
             # Voxels without a tensor must not dim their neighbours.
-            seen[seen] = is_fitted = values[:, 6] >= 0.5
-            back = polar_factors(transform.jacobian(points[seen])).swapaxes(1, 2)
-            turns = bvec_to_world(grid.affine).T @ back @ bvec_to_world(image.grid.affine)
-            values = rotated(values[is_fitted, :6] / values[is_fitted, 6:], turns).astype(np.float32)
+            values = (values[:, :6] / values[:, 6:] @ to_world).astype(np.float32)
+            turn_back(values[:, None], polar_factors(transform.jacobian(points.compress(seen, 0))))
+            values = (values @ to_own).astype(np.float32)
         else:
-            values = np.stack([method(volume, indices[seen].T) for volume in volumes], 1)
+            values = np.stack([method(volume, indices.compress(seen, 0).T) for volume in volumes], 1)
         result = np.zeros((len(points), values.shape[1]), values.dtype)
         result[seen] = values
         return result
@@ -70,19 +75,17 @@ def resample(
 def over_grid(function: Callable[[np.ndarray], np.ndarray], grid: Grid) -> np.ndarray:
     """Return (i, j, k, ...) values of a function of (n, 3) points. It gets one slab at a time."""
     thickness = max(_SLAB // (grid.shape[1] * grid.shape[2]), 1)
-    indices = np.indices((thickness, *grid.shape[1:])).reshape(3, -1).T
+    indices, affine = (
+        np.indices((thickness, *grid.shape[1:]), float).reshape(3, -1).T.copy(),
+        grid.affine.astype(float),
+    )
     for start in range(0, grid.shape[0], thickness):
-        own = indices[: (grid.shape[0] - start) * grid.shape[1] * grid.shape[2]] + np.array([start, 0, 0])
-        values = function(own @ grid.affine[:3, :3].T + grid.affine[:3, 3])
+        affine[:, 3] = grid.affine @ [start, 0, 0, 1]
+        values = function(mapped(affine, indices[: (grid.shape[0] - start) * grid.shape[1] * grid.shape[2]]))
         if not start:
             result = np.empty((*grid.shape, *values.shape[1:]), values.dtype)
         result[start : start + thickness] = values.reshape(-1, *result.shape[1:])
     return result
-
-
-def has_tensor(tensors: np.ndarray) -> np.ndarray:
-    """Tell which of (..., 6) are not 0. NumPy's ``any`` is slow along a short last axis."""
-    return reduce(np.logical_or, (tensors[..., n] != 0 for n in range(6)))
 
 
 def among_known(volume: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -93,7 +96,7 @@ def among_known(volume: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 
 def _linear(volume: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    return ndimage.map_coordinates(volume, indices, np.float32, order=1, mode="nearest")
+    return interpolated(volume[..., None], indices.T)[:, 0]
 
 
 def _commonest(labels: np.ndarray, indices: np.ndarray) -> np.ndarray:

@@ -1,9 +1,16 @@
 """Symmetric tensors as six numbers, in FSL's order: xx, xy, xz, yy, yz, zz."""
 
+from functools import reduce
+
 import numpy as np
 
 _MATRIX = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
 _ROWS, _COLUMNS = np.triu_indices(3)
+
+
+def has_tensor(tensors: np.ndarray) -> np.ndarray:
+    """Tell which of (..., 6) are not 0. NumPy's ``any`` is slow along a short last axis."""
+    return np.asarray(reduce(np.logical_or, np.moveaxis(tensors != 0, -1, 0)))
 
 
 def to_matrix(tensor: np.ndarray) -> np.ndarray:

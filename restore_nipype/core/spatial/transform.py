@@ -7,8 +7,9 @@ from typing import overload
 
 import numpy as np
 
-from restore_nipype.core.spatial.grid import Grid
-from restore_nipype.core.spatial.linear import interpolated
+from restore_nipype.core.spatial.grid import Grid, Image
+from restore_nipype.core.spatial.linear import values_at
+from restore_nipype.core.spatial.points import mapped
 
 _NEWTON_STEPS = 30
 _INVERTED = 1e-4  # voxels
@@ -61,7 +62,7 @@ class Affine(Transform):
         return cls(np.eye(4), source.space, target.space)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return points @ self.matrix[:3, :3].T + self.matrix[:3, 3]
+        return mapped(self.matrix, points)
 
     def jacobian(self, points: np.ndarray) -> np.ndarray:
         return np.broadcast_to(self.matrix[:3, :3], (len(points), 3, 3))
@@ -157,7 +158,7 @@ class DisplacementField(Transform):
         return self.grid.contains(self.grid.indices(points))
 
     def _at(self, vectors: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return interpolated(vectors, self.grid.indices(points))
+        return values_at(Image(vectors, self.grid), points)
 
 
 class _InverseField(Transform):

@@ -94,7 +94,7 @@ class MeasuringStage(Stage):
         weights, sigma = series.weights(), series.sigma()
         weights = np.ones_like(data) if weights is None else np.nan_to_num(weights, copy=False)
         if (outliers := series.outliers()) is not None:
-            weights[outliers] = 0
+            np.copyto(weights, 0, where=outliers)
         # The table beside a stored series has fewer digits than the fit's own.
         fitted = series.gradients.bvals <= 1.001 * (self._optional("max_b") or np.inf)
         kept = slice(None) if fitted.all() else fitted

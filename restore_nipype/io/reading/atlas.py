@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ def read_labels(path: str | Path, space: str) -> Image:
             raise InputError(
                 f"it has {image.shape[3]} volumes, as maps of probability do. Give one volume of labels."
             )
-        values = np.nan_to_num(image.read(np.float64), copy=False, posinf=-1, neginf=-1)
+        values = image.read(np.float64, partial(np.nan_to_num, posinf=-1, neginf=-1))
         whole = values.round()
         if np.abs(values - whole).max() > _ROUNDING or not 0 <= whole.min() <= whole.max() < 2**31:
             raise InputError(

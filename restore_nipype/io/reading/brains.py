@@ -29,7 +29,7 @@ def read_brain(tensor_file: str | Path, s0_file: str | Path, space: str = SCAN_S
         raise InputError(
             f"{tensor_file}: it has tensors in too few voxels or slices to be registered. Check its mask."
         )
-    if not np.median(tensor[mask][:, [0, 3, 5]].mean(1)) > 0:
+    if not np.median(sum(tensor[..., n][mask] for n in (0, 3, 5))) > 0:
         raise InputError(f"{tensor_file}: most of its diffusivities are not positive. Check the fit.")
     if s0.ndim != 3 or not np.median(s0[mask]) > 0:
         raise InputError(f"{s0_file}: this is not one volume with signal in the brain. Give the fit's S0.")

@@ -28,9 +28,10 @@ def read_tensor(path: str | Path) -> tuple[np.ndarray, Grid]:
         if image.shape[3:] != (6,) or image.header["intent_code"] == _SYMMETRIC_MATRIX:
             raise InputError(f"this is not a tensor image in FSL's layout. {_GIVE}")
     tensor, grid = read_image(path)
-    tensor[~np.isfinite(tensor).all(axis=-1)] = 0
+    if not (is_finite := np.isfinite(tensor)).all():
+        tensor[~is_finite.all(axis=-1)] = 0
     # Diagonal entries are diffusivities, so they are the three that are positive and large.
-    levels = np.array([volume.sum(dtype=float) for volume in np.sign(tensor).T])
+    levels = np.array([np.count_nonzero(volume > 0) - np.count_nonzero(volume < 0) for volume in tensor.T])
     if levels[[0, 3, 5]].min() < _MOSTLY * levels[[1, 2]].max() and levels.max() > _FEWEST_VOXELS:
         raise InputError(f"{path}: its volumes seem to be in the order of MRtrix or DIPY. {_GIVE}")
     return tensor, grid

@@ -5,9 +5,9 @@ import pytest
 from scipy import linalg, ndimage
 
 from restore_nipype.core.spatial.flow import Flow, exponential, least_jacobians
-from restore_nipype.core.spatial.frames import polar_factors
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.linear import interpolated
+from restore_nipype.core.spatial.reorientation import polar_factors
 from restore_nipype.core.spatial.transform import Affine
 
 GRID = Grid.centred((18, 20, 16), np.array([-2.0, 2.5, 3.0]), "study")

@@ -7,7 +7,7 @@ import numpy as np
 
 from restore_nipype.core.lanes import WIDTH, Lanes, bits, counting, doubles, gather, lane, load, store, where
 from restore_nipype.core.parallel import inlined, kernel
-from restore_nipype.core.spatial.tensors import from_matrix
+from restore_nipype.core.spatial.tensors import from_matrix, has_tensor
 
 _MAX_SWEEPS = 12
 _NEGLIGIBLE = 1e-20  # of the diagonal's squares
@@ -26,7 +26,7 @@ class TensorMaps:
     @cached_property
     def _present(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where there is a tensor, and the eigenvalues and principal directions there."""
-        present = np.asarray(self.tensor.any(axis=-1))
+        present = has_tensor(self.tensor)
         values, vectors = decompose(self.tensor[present])
         return present, np.maximum(values, 0), vectors[:, 0].copy()
 

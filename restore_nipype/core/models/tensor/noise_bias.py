@@ -53,27 +53,27 @@ def _noise_of(parts: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, n
 
 def unbiased_maps(tensors: np.ndarray, noise: np.ndarray, unevenness: np.ndarray) -> np.ndarray:
     """Return (4, n) FA, MD, AD and RD of (n, 6) tensors with that `anisotropy_noise`, which may be 0."""
-    values = decompose(tensors)[0]
-    md = values.mean(1)
+    values = decompose(tensors)[0].T.copy()
+    md = values.mean(0)
     unit = np.maximum(np.minimum(noise, _NOISIEST * md), 1e-30)
-    plain, bases = _terms((values - md[:, None]) / unit[:, None], unevenness)
-    size, excess = (unit * (plain[k] - bases[k] @ _corrections()[k]) for k in range(2))
+    plain, bases = _terms((values - md) / unit, unevenness)
+    size, excess = (unit * (plain[k] - _corrections()[k] @ bases[k]) for k in range(2))
     # Noise adds five variances to the squared size, and its correlation with the numerator two more.
     norm = np.sqrt(3 * md**2 + (plain[0] ** 2 - 7) * unit**2 + 1e-50)
     return np.array([1.5**0.5 * size / norm * (md > 0), md, md + excess, md - excess / 2])
 
 
 def _terms(deviations: np.ndarray, unevenness: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Return the size and the largest of (n, 3) sorted deviations, and the basis of each one's correction."""
+    """Return the size and the largest of (3, n) sorted deviations, and each one's (terms, n) basis."""
 
     def basis(x: np.ndarray) -> np.ndarray:
         nearness = _HALFWAY / (x + _HALFWAY)  # a correction fades as 1 / x
-        return chebvander(2 * nearness - 1, _DEGREE) * nearness[:, None]
+        return chebvander(2 * nearness - 1, _DEGREE).T * nearness
 
-    size, largest = np.linalg.norm(deviations, axis=1), deviations[:, 0]
+    size, largest = np.linalg.norm(deviations, axis=0), deviations[0]
     of_size = basis(size)
-    of_size = np.c_[of_size, of_size * unevenness[:, :1], of_size * unevenness[:, 1:]]
-    return [size, largest], [of_size, np.c_[of_size, basis(largest - deviations[:, 1])]]
+    terms = np.vstack([of_size, *(of_size * each for each in unevenness.T), basis(largest - deviations[1])])
+    return [size, largest], [terms[: 3 * len(of_size)], terms]
 
 
 def _draw(true: np.ndarray, spread: float, along: float, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -95,9 +95,9 @@ def _corrections() -> list[np.ndarray]:
         weight = min(size, 1.0) ** 2  # the bias near zero cannot be removed, and must not bend the rest
         true = size * (2 / 3) ** 0.5 * np.cos(shape - np.radians([0, 120, 240]))
         tensors, unevenness = _draw(_TO_FIVE[:, [0, 3, 5]] @ true, *noise, rng)
-        plain, bases = _terms(decompose(tensors)[0], unevenness)
+        plain, bases = _terms(decompose(tensors)[0].T.copy(), unevenness)
         for k, wanted in enumerate((size, true[0])):
-            columns = np.c_[bases[k], plain[k] - wanted]
-            mean = columns.mean(0)
-            moments[k] = moments[k] + weight * np.outer(mean, mean) + _SCATTER_COST * np.cov(columns.T)
+            rows = np.vstack([bases[k], plain[k] - wanted])
+            mean = rows.mean(1)
+            moments[k] = moments[k] + weight * np.outer(mean, mean) + _SCATTER_COST * np.cov(rows)
     return [np.linalg.solve(each[:-1, :-1], each[:-1, -1]) for each in moments]

@@ -1,0 +1,34 @@
+"""Multiplying each line of an image by a banded matrix, which may blur it and thin it at once."""
+
+import math
+
+import numpy as np
+
+from restore_nipype.core.lanes import WIDTH, floats, store
+from restore_nipype.core.parallel import kernel
+from restore_nipype.core.spatial.splines import row_of
+
+
+def along_axis(matrix: np.ndarray, image: np.ndarray, axis: int) -> np.ndarray:
+    """Return a float32 image whose lines along an axis are ``matrix @ line``."""
+    lines = np.require(image, np.float32, "CW").reshape(math.prod(image.shape[:axis]), image.shape[axis], -1)
+    bands = np.array([(matrix != 0).argmax(1), matrix.shape[1] - (matrix[:, ::-1] != 0).argmax(1)])
+    result = _multiplied(np.require(matrix, np.float32, "CW"), bands * matrix.any(1), lines)
+    return result[:-WIDTH].reshape(*image.shape[:axis], len(matrix), *image.shape[axis + 1 :])
+
+
+@kernel
+def _multiplied(matrix: np.ndarray, bands: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Lanes beyond the last axis are written too, and replaced by the next row's."""
+    (n_lines, length, count), flat = lines.shape, lines.reshape(1, -1)
+    result = np.empty(n_lines * len(matrix) * count + WIDTH, np.float32)
+    for line in range(n_lines):
+        for row in range(len(matrix)):
+            for start in range(0, count, WIDTH):
+                total = floats(0)
+                for n in range(bands[0, row], bands[1, row]):
+                    total += matrix.flat[row * length + n] * row_of(
+                        flat, 0, (line * length + n) * count + start
+                    )
+                store(result, (line * len(matrix) + row) * count + start, total, WIDTH)
+    return result
