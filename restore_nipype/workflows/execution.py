@@ -147,8 +147,13 @@ class Execution:
 
     @property
     def _config(self) -> dict[str, Any]:
-        ours = _CONFIG | {"poll_sleep_duration": "0.03" if self.is_local else "2"}
+        ours = _CONFIG | {"poll_sleep_duration": self._poll_seconds}
         return merge_dict(nipype_config._sections, {"execution": ours})
+
+    @property
+    def _poll_seconds(self) -> str:
+        """Our MultiProc wakes when a job ends."""
+        return "0.002" if self.plugin in (None, "MultiProc") else "0.03" if self.is_local else "2"
 
     def graph(self, workflows: Sequence[Workflow]) -> nx.DiGraph:
         """``Workflow.run`` would prepare the same graph, but copies every node twice on the way."""

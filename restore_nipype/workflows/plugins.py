@@ -9,7 +9,7 @@ import signal
 import subprocess
 import threading
 import traceback
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
@@ -22,6 +22,7 @@ from restore_nipype.core.errors import InputError
 from restore_nipype.workflows.settings import did_you_mean
 
 LOCAL_PLUGINS = ("Linear", "MultiProc", "LegacyMultiProc")
+_LONGEST_WAIT = 1.0  # seconds
 _HEADROOM_GB = 0.5  # SLURM kills a job that exceeds its request, as one might while compiling its kernels
 
 
@@ -107,6 +108,13 @@ class _MultiProcPlugin(plugins.MultiProcPlugin):
             for worker in set(multiprocessing.active_children()) - others:
                 worker.kill()
                 worker.join()
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        """Where no job could begin, wait for one to end. Polling would leave a core idle after each."""
+        begun = self.proc_done.sum()
+        super()._send_procs_to_workers(updatehash, graph)
+        if self.proc_done.sum() == begun:
+            wait([self._task_obj[task] for task, _ in self.pending_tasks], _LONGEST_WAIT, FIRST_COMPLETED)
 
     def _sort_jobs(self, jobids: Any, scheduler: Any = None) -> Any:
         # Taking every scan through each stage in turn would need scratch space for all of them at once.

@@ -117,6 +117,8 @@ class Unbiased:
             )
             self.noise *= np.sqrt(squares / expected)
         self.fitted = has_tensor(self._tensor)
+        self._numbers = np.cumsum(self.fitted.T).reshape(shape[::-1]).T - 1
+        self._known_slopes = np.full((4, 6, np.count_nonzero(self.fitted)), np.nan, np.float32)
         self.maps = self.with_noise(np.ones(shape))
 
     def with_noise(self, factor: np.ndarray) -> np.ndarray:
@@ -150,13 +152,15 @@ class Unbiased:
 
     def _slopes(self, block: Block) -> np.ndarray:
         """Return the (4, 6, voxels) slopes of the maps by the tensor's components."""
-        tensors, noise, uneven = self._tensor[block], self.noise[block], self._unevenness[block]
+        new = tuple(axis[np.isnan(self._known_slopes[0, 0, self._numbers[block]])] for axis in block)
+        tensors, noise, uneven = self._tensor[new], self.noise[new], self._unevenness[new]
         step = np.maximum(_STEP * noise, 1e-9)
         up, down = (
             np.stack([unbiased_maps(tensors + np.outer(each, unit), noise, uneven) for unit in np.eye(6)], 1)
             for each in (step, -step)
         )
-        return (up - down) / (2 * step)
+        self._known_slopes[..., self._numbers[new]] = (up - down) / (2 * step)
+        return self._known_slopes[..., self._numbers[block]]
 
     def _residuals(self, block: Block) -> _Residuals:
         scan, design, b_unit = self._scan, self._scan.gradients.design(), self._records.b_unit

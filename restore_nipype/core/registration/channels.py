@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from restore_nipype.core.lanes import WIDTH
+from restore_nipype.core.registration import block_sums
 from restore_nipype.core.spatial.grid import Grid, Image
 from restore_nipype.core.spatial.linear import interpolated, values_at
 from restore_nipype.core.spatial.lines import along_axis
@@ -29,8 +31,6 @@ _DEVIATORS = np.array(
     ],
     np.float32,
 )
-_PAIRS = np.triu_indices(3)
-_SYMMETRIC = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]  # from those pairs to a matrix
 _BLUR = 0.4  # voxels; about the standard deviation of a voxel's own point spread
 _SAMPLED = 0.65  # the blur in voxels that lets every second one go, and so on
 _WINDOW = 1.0  # blocks, as a Gaussian's standard deviation
@@ -130,13 +130,13 @@ class Level:
         self.centres = self.nodes.points(self.where)
         small = fixed.blurred(mm)
         image = values_at(Image(small.data, small.grid), points).reshape(*grid.shape, -1)
-        slopes = np.stack([_blocks(each)[self.where] for each in np.gradient(image, axis=(0, 1, 2))], -1)
+        slopes = np.stack([_blocks(each)[self.where] for each in np.gradient(image, axis=(0, 1, 2))], 2)
         self._points = _blocks(points.reshape(*grid.shape, 3))[self.where].reshape(-1, 3)
         to_indices = np.linalg.inv(grid.affine[:3, :3]).astype(np.float32)
-        # (blocks, 8, channels) and (blocks, 8, channels, 3)
+        # (blocks, 8, channels) and (blocks, 8, 3, channels)
         self._values = _blocks(image)[self.where]
-        self._slopes = (slopes.reshape(-1, 3) @ to_indices).reshape(slopes.shape)
-        self._products = _products(self._slopes)
+        self._slopes = to_indices.T @ slopes
+        self._places = np.flatnonzero(self.where)
 
     def forces(
         self, moving: Channels, view: Grid, flow: Transform, within: np.ndarray | bool = True
@@ -149,18 +149,13 @@ class Level:
         points = flow(self._points)
         seen = np.asarray(view.contains(view.indices(points)).reshape(-1, 8).all(1) & within)
         values = values_at(Image(moving.data, moving.grid), points).reshape(len(seen), 8, -1)
-        guide, slopes, products = self._values, self._slopes, self._products
+        guide, slopes = self._values, self._slopes
         if values.shape[2] == 1:
             guide, slopes = self._predicted(values[..., 0], seen)
-            products = _products(slopes)
         elif values.shape[2] > self._scalars:
             turns = _turning(flow.jacobian(self.centres[: 1 if isinstance(flow, Affine) else None]))
             values[..., self._scalars :] = values[..., self._scalars :] @ turns
-        sums = [np.ones(8, np.float32) @ each for each in (values, guide)]
-        sums += [
-            np.einsum("nvc,nvc->nc", *pair) for pair in ((values, values), (guide, guide), (values, guide))
-        ]
-        mean, guide_mean, square, guide_square, product = self._in_windows(np.stack(sums, 1) / 8, seen)
+        mean, guide_mean, square, guide_square, product = self._in_windows(values, guide, seen)
         variance = np.maximum(square - mean**2, 0)
         guide_variance = np.maximum(guide_square - guide_mean**2, 0)
         covariance = product - mean * guide_mean
@@ -169,27 +164,27 @@ class Level:
         gain = np.maximum(covariance + usual, 0) / (guide_variance + usual)
         left = np.maximum(variance - 2 * gain * covariance + gain**2 * guide_variance, 0)
         weights = seen[:, None] * gain / (left + _median(left, seen))  # no window counts as exact
-        residuals = values - gain[:, None] * guide - (mean - gain * guide_mean)[:, None]
-        residuals *= weights[:, None]
-        gradient = (residuals.reshape(len(seen), 1, -1) @ slopes.reshape(len(seen), -1, 3))[:, 0]
-        curvature = ((weights * gain)[:, None] @ products)[:, 0][:, _SYMMETRIC]
+        lines = np.array([gain, mean - gain * guide_mean, weights])
+        gradient, curvature = block_sums.derivatives(values, guide, slopes, lines)
         kinds = [0, self._scalars][: 1 + (values.shape[2] > self._scalars)]
         shared, own, guides = (
-            np.add.reduceat(each, kinds, 1) for each in (covariance, variance, guide_variance)
+            np.add.reduceat(each[:, : values.shape[2]], kinds, 1)
+            for each in (covariance, variance, guide_variance)
         )
         return Forces(gradient, curvature, shared / np.maximum(np.sqrt(own * guides), 1e-12), seen)
 
-    def _in_windows(self, means: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """Average (blocks, kinds, channels) over the neighbours that are seen; return the kinds first."""
-        spread = np.zeros((*self.nodes.shape, means[0].size + 1), np.float32)
-        spread[self.where] = np.c_[means.reshape(len(seen), -1), seen] * seen[:, None]
+    def _in_windows(self, values: np.ndarray, guide: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Return the (moments, blocks, `WIDTH`) `block_sums`, averaged over the neighbours that are seen."""
+        spread = np.zeros((*self.nodes.shape, block_sums.N_MOMENTS, WIDTH), np.float32)
+        block_sums.spread_moments(values, guide, np.where(seen, self._places, -1), spread)
         for axis in range(3):
             places = np.arange(spread.shape[axis], dtype=np.float32)
             window = np.exp(-0.5 * ((places[:, None] - places) / _WINDOW) ** 2)
             window[window < 0.01] = 0
             spread = along_axis(window, spread, axis)
-        found = spread[self.where]
-        return (found[:, :-1] / np.maximum(found[:, -1:], 1e-6)).reshape(means.shape).swapaxes(0, 1)
+        found = spread.reshape(self.where.size, -1).take(self._places, 0)
+        found /= np.maximum(found[:, -1:], 1e-6)
+        return found.reshape(len(seen), -1, WIDTH).swapaxes(0, 1).copy()
 
     def _predicted(self, other: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit a cubic polynomial of the scalars to (blocks, 8) values; return it and its slopes."""
@@ -205,8 +200,8 @@ class Level:
             predicted += share * factors[a] * factors[b] * factors[c]
             for own, one, two in ((a, b, c), (b, a, c), (c, a, b)):
                 derivatives[own] += share * factors[one] * factors[two]
-        by_scalar = derivatives[1:].T.reshape(len(seen), 8, 1, -1)
-        return predicted.reshape(-1, 8, 1), by_scalar @ self._slopes[:, :, : self._scalars]
+        by_scalar = derivatives[1:].T.reshape(len(seen), 8, -1, 1)
+        return predicted.reshape(-1, 8, 1), self._slopes[..., : self._scalars] @ by_scalar
 
 
 def _median(variances: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -220,11 +215,6 @@ def _blocks(image: np.ndarray) -> np.ndarray:
     i, j, k = (size // 2 for size in image.shape[:3])
     split = image.reshape(i, 2, j, 2, k, 2, *image.shape[3:])
     return np.moveaxis(split, (1, 3), (3, 4)).reshape(i, j, k, 8, *image.shape[3:])
-
-
-def _products(slopes: np.ndarray) -> np.ndarray:
-    """Return the (blocks, channels, 6) sums of the products of (blocks, 8, channels, 3) slopes."""
-    return np.stack([(slopes[..., a] * slopes[..., b]).sum(1) for a, b in zip(*_PAIRS, strict=True)], -1)
 
 
 def _turning(jacobians: np.ndarray) -> np.ndarray:

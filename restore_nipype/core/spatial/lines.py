@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from restore_nipype.core.lanes import WIDTH, floats, store
+from restore_nipype.core.lanes import WIDTH, floats, load, store
 from restore_nipype.core.parallel import kernel
 from restore_nipype.core.spatial.splines import row_of
 
@@ -22,13 +22,21 @@ def _multiplied(matrix: np.ndarray, bands: np.ndarray, lines: np.ndarray) -> np.
     """Lanes beyond the last axis are written too, and replaced by the next row's."""
     (n_lines, length, count), flat = lines.shape, lines.reshape(1, -1)
     result = np.empty(n_lines * len(matrix) * count + WIDTH, np.float32)
+    whole = count - count % (4 * WIDTH)  # four sums at once keep the processor busy
     for line in range(n_lines):
         for row in range(len(matrix)):
-            for start in range(0, count, WIDTH):
-                total = floats(0)
-                for n in range(bands[0, row], bands[1, row]):
-                    total += matrix.flat[row * length + n] * row_of(
-                        flat, 0, (line * length + n) * count + start
-                    )
-                store(result, (line * len(matrix) + row) * count + start, total, WIDTH)
+            first, last, to = bands[0, row], bands[1, row], (line * len(matrix) + row) * count
+            for start in range(0, whole, 4 * WIDTH):
+                a = b = c = d = floats(0)
+                for n in range(first, last):
+                    share, at = matrix.flat[row * length + n], (line * length + n) * count + start
+                    a, b = a + share * load(lines, at), b + share * load(lines, at + WIDTH)
+                    c, d = c + share * load(lines, at + 2 * WIDTH), d + share * load(lines, at + 3 * WIDTH)
+                for part, total in enumerate((a, b, c, d)):
+                    store(result, to + start + part * WIDTH, total, WIDTH)
+            for start in range(whole, count, WIDTH):
+                a = floats(0)
+                for n in range(first, last):
+                    a += matrix.flat[row * length + n] * row_of(flat, 0, (line * length + n) * count + start)
+                store(result, to + start, a, WIDTH)
     return result

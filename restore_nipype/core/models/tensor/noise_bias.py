@@ -90,14 +90,14 @@ def _draw(true: np.ndarray, spread: float, along: float, rng: np.random.Generato
 
 @cache
 def _corrections() -> list[np.ndarray]:
-    rng, moments = np.random.default_rng(0), [np.zeros(1), np.zeros(1)]
+    rng, moments = np.random.default_rng(0), np.zeros(1)
     for size, shape, noise in product(_SIZES, _SHAPES, _NOISES):
         weight = min(size, 1.0) ** 2  # the bias near zero cannot be removed, and must not bend the rest
         true = size * (2 / 3) ** 0.5 * np.cos(shape - np.radians([0, 120, 240]))
         tensors, unevenness = _draw(_TO_FIVE[:, [0, 3, 5]] @ true, *noise, rng)
         plain, bases = _terms(decompose(tensors)[0].T.copy(), unevenness)
-        for k, wanted in enumerate((size, true[0])):
-            rows = np.vstack([bases[k], plain[k] - wanted])
-            mean = rows.mean(1)
-            moments[k] = moments[k] + weight * np.outer(mean, mean) + _SCATTER_COST * np.cov(rows)
-    return [np.linalg.solve(each[:-1, :-1], each[:-1, -1]) for each in moments]
+        rows = np.vstack([bases[1], plain[0] - size, plain[1] - true[0]])
+        mean = rows.mean(1)
+        products = rows @ rows.T / rows.shape[1]
+        moments = moments + (weight - _SCATTER_COST) * np.outer(mean, mean) + _SCATTER_COST * products
+    return [np.linalg.solve(moments[:n, :n], moments[:n, k - 2]) for k, n in enumerate(map(len, bases))]
