@@ -58,8 +58,9 @@ def _wetness(brain: Brain) -> np.ndarray:
 
 def deep_fluid(brain: Brain) -> float:
     """Return the share of fluid in the depth of a brain, which needs no registration."""
-    depth = ndimage.distance_transform_edt(brain.mask, brain.grid.voxel_sizes)
-    return float(_wetness(brain)[depth > _DEEP * depth.max(), 0].mean())
+    box = tuple(slice(max(each.min() - 1, 0), each.max() + 2) for each in np.nonzero(brain.mask))
+    depth = ndimage.distance_transform_edt(brain.mask[box], brain.grid.voxel_sizes)
+    return float(_wetness(brain)[box][depth > _DEEP * depth.max(), 0].mean())
 
 
 def widening(template: Brain, scan: Brain, flow: Flow) -> Flow | None:

@@ -102,7 +102,7 @@ def on_skeleton(scan: ScanMaps, skeleton: np.ndarray, white: np.ndarray, places:
         own = unshifted.data * tissue.ravel()[columns]
         rows = sparse.csr_array((own, columns, unshifted.indptr), unshifted.shape)
         shares = rows.sum(1)
-        rows = sparse.diags_array((shares > 0.5) / np.maximum(shares, 0.5)) @ rows
+        rows.data *= np.repeat((shares > 0.5) / np.maximum(shares, 0.5), np.diff(rows.indptr))
         return sparse.vstack([rows, sparse.csr_array(rows.sum(0)[None])], "csr")
 
     found = scan.means(weights(np.zeros(3, int)), map(weights, STEPS))

@@ -31,7 +31,7 @@ from restore_nipype.core.spatial.transform import Affine, Transform
 SPACE = "study"
 Reader = Callable[[], Brain]
 
-_ROUNDS = (range(2), range(1, 3), range(2, 3))  # the levels of each; it goes on from the one before
+_ROUNDS = (range(2), range(1, 3))  # the levels of each; it goes on from the one before
 _ROUGH = 0.6  # of the least agreement, which is all that is asked before the last round
 _SEEDS = 3
 _AFFINE_STEPS = 8

@@ -146,7 +146,7 @@ class Unbiased:
         """Yield blocks of voxels, each with (voxels, 4, V) estimates of the error that each volume gave."""
         for block in self._scan.blocks(where & self.fitted):
             found, design = self._residuals(block), self._scan.gradients.design()
-            by_term = np.einsum("mtv,tkv->vmk", self._slopes(block), found.inverse)
+            by_term = np.einsum("mtv,tkv->mkv", self._slopes(block), found.inverse).transpose(2, 0, 1)
             errors = (by_term.reshape(-1, 7) @ design.T).reshape(len(by_term), 4, -1)
             yield block, errors * (found.pulls * np.sqrt(self._model_noise[block])[:, None])[:, None]
 
@@ -160,7 +160,7 @@ class Unbiased:
             for each in (step, -step)
         )
         self._known_slopes[..., self._numbers[new]] = (up - down) / (2 * step)
-        return self._known_slopes[..., self._numbers[block]]
+        return self._known_slopes.take(self._numbers[block], 2).astype(float)
 
     def _residuals(self, block: Block) -> _Residuals:
         scan, design, b_unit = self._scan, self._scan.gradients.design(), self._records.b_unit

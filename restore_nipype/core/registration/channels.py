@@ -129,13 +129,15 @@ class Level:
         self.interior = _blocks(ndimage.binary_erosion(inside, iterations=2))[self.where].all(1)
         self.centres = self.nodes.points(self.where)
         small = fixed.blurred(mm)
-        image = values_at(Image(small.data, small.grid), points).reshape(*grid.shape, -1)
-        slopes = np.stack([_blocks(each)[self.where] for each in np.gradient(image, axis=(0, 1, 2))], 2)
-        self._points = _blocks(points.reshape(*grid.shape, 3))[self.where].reshape(-1, 3)
-        to_indices = np.linalg.inv(grid.affine[:3, :3]).astype(np.float32)
+        image = values_at(Image(small.data, small.grid), points)
+        voxels = _blocks(np.arange(len(image)).reshape(grid.shape))[self.where]
+        self._points, to_indices = points[voxels.ravel()], np.linalg.inv(grid.affine[:3, :3])
+        # The margin keeps every neighbour within the grid.
+        steps = grid.shape[1] * grid.shape[2], grid.shape[2], 1
+        differences = [image.take(voxels + step, 0) - image.take(voxels - step, 0) for step in steps]
+        slopes = np.tensordot((to_indices.T / 2).astype(np.float32), differences, 1)
         # (blocks, 8, channels) and (blocks, 8, 3, channels)
-        self._values = _blocks(image)[self.where]
-        self._slopes = to_indices.T @ slopes
+        self._values, self._slopes = image.take(voxels, 0), np.moveaxis(slopes, 0, 2).copy()
         self._places = np.flatnonzero(self.where)
 
     def forces(

@@ -22,8 +22,8 @@ from restore_nipype.core.spatial.transform import Affine
 ACROSS = (14, 28, 80)  # voxels across the brain at each level, at most
 # Of the prior. Neighbouring voxels' residuals are correlated, so its size is under that of real differences.
 _LENGTH, _SIZE = 0.1, 0.012
-_STEPS = 6  # at each level
-_GRADIENTS = 12  # conjugate ones in a step
+_STEPS = 4  # at each level; with more of either, simulated cohorts align no better
+_GRADIENTS = 8  # conjugate ones in a step
 _STRIDE = 1.5  # a window's free offset absorbs some of a displacement, so plain affine steps fall short
 _CONVERGED = 0.02  # voxels
 _LEAST_JACOBIAN = 0.05

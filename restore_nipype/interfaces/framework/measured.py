@@ -14,7 +14,6 @@ from restore_nipype.core.population.regions import ScanMaps
 from restore_nipype.core.population.unbiased import Measured
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.interfaces.framework.base import InputFile, Stage, StageInputs
-from restore_nipype.io.reading.images import read_on_grid
 from restore_nipype.io.reading.tensors import read_tensor
 from restore_nipype.io.results.scalar_maps import StoredMaps
 from restore_nipype.io.tables import read_table
@@ -77,22 +76,19 @@ class MeasuringStage(Stage):
         if not self._optional("in_file"):
             return None
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit has given them
-            series = self._read_series()
+            series = self._read_series(values=self._optional("in_measured"))
         if series.grid.shape != grid.shape or not np.allclose(series.grid.affine, grid.affine, atol=1e-3):
             raise InputError(
                 f"{series.path}: it is not on the grid of {self.inputs.in_tensor}. Give the series that "
                 "those tensors were fitted to."
             )
-        data = read_on_grid(path, grid) if (path := self._optional("in_measured")) else series.data
-        if data.shape != series.data.shape:
-            raise InputError(
-                f"{path}: it has other volumes than {series.path}. Give the one that goes with it."
-            )
-        if not path and (series.manifest.is_denoised or is_denoised(series.error_scale())):
+        if not self._optional("in_measured") and (
+            series.manifest.is_denoised or is_denoised(series.error_scale())
+        ):
             warn(_ONLY_DENOISED, "input")
             return None
         weights, sigma = series.weights(), series.sigma()
-        weights = np.ones_like(data) if weights is None else np.nan_to_num(weights, copy=False)
+        weights = np.ones_like(series.data) if weights is None else weights
         if (outliers := series.outliers()) is not None:
             np.copyto(weights, 0, where=outliers)
         # The table beside a stored series has fewer digits than the fit's own.
@@ -101,7 +97,7 @@ class MeasuringStage(Stage):
         table = read_table(path) if (path := self._optional("in_confounds")) else {}
         changes = [np.nan_to_num(table[name]).mean() for name in _MODULATIONS if name in table]
         return Measured(
-            data[..., kept],
+            series.data[..., kept],
             weights[..., kept],
             series.gradients[kept],
             float(np.linalg.norm(changes)),

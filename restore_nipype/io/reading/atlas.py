@@ -32,7 +32,8 @@ def read_labels(path: str | Path, space: str) -> Image:
             )
         values = image.read(np.float64, partial(np.nan_to_num, posinf=-1, neginf=-1))
         whole = values.round()
-        if np.abs(values - whole).max() > _ROUNDING or not 0 <= whole.min() <= whole.max() < 2**31:
+        values -= whole
+        if max(values.max(), -values.min()) > _ROUNDING or not 0 <= whole.min() <= whole.max() < 2**31:
             raise InputError(
                 "labels are whole numbers from 0, and it has others. Give the atlas' image first and its "
                 "labels second, and resample labels only by nearest neighbour."

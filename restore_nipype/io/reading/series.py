@@ -165,12 +165,13 @@ def read_series(
     exclude: Sequence[int] = (),
     parts: Mapping[str, Path] | None = None,
     fixed_sigma: float | None = None,
+    values: _OptionalPath = None,
 ) -> Series:
     """Read a series, less its derived images and empty volumes. Tables are found beside it by default.
 
     ``b0_threshold`` (s/mm²) is by default that of the stage that wrote the series, or else automatic.
     ``exclude`` names further volumes to leave out, by their number in the file. ``parts`` are by
-    default those that its manifest names.
+    default those that its manifest names. ``values`` is an image whose voxels take the place of its own.
     """
     dwi = Path(dwi).absolute()
     grid, n_volumes, is_checked, b0_threshold = _read_header(dwi, b0_threshold)
@@ -181,10 +182,14 @@ def read_series(
         )
     gradients, usable = read_gradients(*find_tables(dwi, bval, bvec), n_volumes, grid.affine, b0_threshold)
     with warnings.catch_warnings(action="ignore", category=DataWarning), open_image(dwi) as image:
-        data, step = image.mapped() if is_checked else image.read(np.float32), image.step
+        data = (
+            read_on_grid(values, grid) if values else image.mapped() if is_checked else image.read(np.float32)
+        )
+    if data.shape != image.shape:
+        raise InputError(f"{values}: it has other volumes than {dwi}. Give the one that goes with it.")
     is_finite, lowest, highest = map(np.array, zip(*map(_inspect, data.T), strict=True))
     if not is_checked and is_wrapped(data, lowest, highest):
-        _mend_wrapped(data, step, highest.max(), dwi)
+        _mend_wrapped(data, image.step, highest.max(), dwi)
     manifest = read_manifest(dwi, Path(bvec).absolute() if bvec else None)
     named = {"sidecar": find_sidecar(dwi), **(manifest.parts if parts is None else parts)}
     parts = {name: path for name, path in named.items() if path}
