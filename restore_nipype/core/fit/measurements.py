@@ -14,6 +14,7 @@ from restore_nipype.core.fit.options import check_b0_threshold
 from restore_nipype.core.fit.voxel import MAX_VOLUMES
 from restore_nipype.core.gradients import Gradients, check_scheme, name_volumes, usable_gradients
 from restore_nipype.core.masking.binary import binarise
+from restore_nipype.core.robust import median
 
 Block = tuple[np.ndarray, ...]  # the coordinates of some voxels
 
@@ -99,7 +100,7 @@ class Measurements:
 
     @cached_property
     def typical_b0(self) -> float:
-        return float(np.median(self._b0_of(self.tissue))) if self.tissue.any() else 1.0
+        return float(median(self._b0_of(self.tissue))) if self.tissue.any() else 1.0
 
     def _b0_of(self, voxels: np.ndarray) -> np.ndarray:
         return self.mean_b0.T[voxels.T] if self._is_fortran else self.mean_b0[voxels]

@@ -28,6 +28,7 @@ _DROP_GAIN = 6.0  # variances; a point is an outlier if dropping it gains this m
 _VOXEL_CAP = 2.0  # standard deviations of chi-square; a voxel that fits worse counts as only this bad
 _CLEAN_SHARE = 0.88  # of the variance of Gaussian noise, what those two cuts leave
 _ROUNDS = 12
+_SETTLED = 2e-3  # of the variance; a tenth of its own error
 _HASH_FACTORS = (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35)
 _LOWEST_SIGMA = 1e-4  # of the typical b=0 signal; keeps rounding errors from counting as outliers
 
@@ -95,10 +96,13 @@ def _pooled_variance(
     curve, voxels, counts = rician_moments(), np.arange(len(squares)), np.arange(squares.shape[1])
     dropped = np.isfinite(squares).sum(axis=1) - 1
     expected, shrinkage = np.full(len(squares), np.inf), np.ones(len(squares))
+    nodes = np.zeros(1)
     for _ in range(_ROUNDS):
-        left = freedom - dropped
+        before, left = nodes, freedom - dropped
         total = np.minimum(squares[voxels, dropped], expected * (left + _VOXEL_CAP * np.sqrt(2 * left)))
         nodes = np.maximum(pool.gather(total) / pool.gather(left * shrinkage) / _CLEAN_SHARE, lowest)
+        if np.abs(before / nodes - 1).max() < _SETTLED:
+            break
         variance = pool.at_places(nodes)
         shrinkage = np.interp(levels / np.sqrt(variance), *curve)  # a faint magnitude varies less than sigma
         expected = variance * shrinkage
