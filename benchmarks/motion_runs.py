@@ -47,7 +47,7 @@ def copy_without_kernels(folder):
     return dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(folder))
 
 
-def yardstick_session(folder, scenario, seed):
+def simulated_session(folder, scenario, seed):
     session = folder / f"{scenario}-{seed}"
     if not (session / "sourcedata" / "truth.npz").exists():
         python("-B", SHARED / "yardstick" / "simulate.py", scenario, session, "--seed", seed)

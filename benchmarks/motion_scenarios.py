@@ -9,7 +9,7 @@ from argparse import ArgumentParser
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from motion_runs import SHARED, command, python, row, yardstick_session
+from motion_runs import SHARED, command, python, row, simulated_session
 
 DENOISED = ["asleep", "restless", "multiband", "two-runs"]
 SCENARIOS = [
@@ -53,7 +53,7 @@ TABLES = [
 
 
 def measure(folder, scenario, seed):
-    session, scores = yardstick_session(folder, scenario, seed), {}
+    session, scores = simulated_session(folder, scenario, seed), {}
     # The sidecars of two-runs give no order, and its truth has PA first.
     series = sorted(session.glob("*/dwi/*.nii.gz"), reverse=True)
     fields = [

@@ -1,154 +1,195 @@
-"""Print the ratios of speed and memory that the manual gives. It needs two idle cores, git and MRtrix.
+"""Time every feature as a command, an interface and a function, with its peak memory and any peer.
 
-python benchmarks/speed.py FOLDER [release] [zero_filled] [fit] [first_run] [growth] [large]
-
-Without names it runs all but the last two. Whole processes are timed, and large arrays are made in others,
-as a child's peak memory would count them.
+It needs Linux, two idle cores, MRtrix and about 10 GB in FOLDER. Commands are timed from start to end;
+interfaces and functions from their first call in a new process. Kernels are compiled beforehand.
 """
 
-import os
+import json
 import shutil
 import subprocess
-import sys
 import tempfile
+from argparse import ArgumentParser
 from compileall import compile_dir
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
+from contextlib import chdir
 from functools import partial
 from pathlib import Path
-from timeit import timeit
-from unittest.mock import patch
 
-import nibabel as nib
-import numpy as np
-from motion_runs import ROOT, SHARED, command, copy_without_kernels, row, run, yardstick_session
-from scipy import signal
+import speed_peers
+from speed_process import ROOT, call, python
 
-from restore_nipype import fit_tensor
-from restore_nipype.core.masking.brain import brain_mask, mean_images
-from restore_nipype.core.simulation import Scenario, protocol, simulate
-from restore_nipype.io.reading.images import write_image
-from restore_nipype.io.reading.series import read_series, write_series
-from restore_nipype.io.simulation import write_simulation
-
-RELEASE, SEED = "f8ad020", 1
-MOVING = Scenario(
-    shape=(54, 64, 54), voxel_sizes=(3, 3, 3), volume_motion=(1, 1), eddy_mm=1, dropout_rate=0.02
-)
+SIZES = ("small", "large", "long")
+FUNCTIONS = {"fit_tensor": "RestoreFit", "fit_kurtosis": "KurtosisFit", "fit_csd": "CsdFit", "homor": "Homor"}
+ALL_MODELS = ("--template", "multishell")
+ALL_STAGES = (*ALL_MODELS, "--set", "gibbs.enabled=true", "homor.enabled=true")
 
 
-def best_of(turns, *calls):
-    """Return each call's least seconds and GB. They take turns, so that a busy spell slows all alike."""
-    return np.min([[call() for call in calls] for _ in range(turns)], 0)
+class Table:
+    """Each row is measured for this checkout, and in turn for any other, each in a folder of its own."""
+
+    def __init__(self, folder, other, turns):
+        self.folder, self.size, self._turns = folder, "", turns
+        self._packages = {"own": ROOT} | ({"other": other} if other else {})
+        for package in self._packages.values():
+            compile_dir(package / "restore_nipype", quiet=1)  # as pip does
+            python("-m", "restore_nipype", "compile", package=package)
+        headings = ["Way", "Feature", "Input", "Seconds", "CPU s", "Peak GB", "Peer", "Its seconds", "Times"]
+        self._print(*headings, *["Other's seconds", "Its GB", "Times"] * bool(other))
+        self._print(*["---"] * (len(headings) + 3 * bool(other)))
+
+    def place(self, name="own"):
+        (folder := self.folder / name / self.size).mkdir(parents=True, exist_ok=True)
+        return folder
+
+    def command(self, feature, *words, new=None, peer=None, own_cache=False):
+        """``new`` is a folder that the command must find absent."""
+
+        def run(package):
+            if new:
+                shutil.rmtree(new, ignore_errors=True)
+            with tempfile.TemporaryDirectory() as cache:
+                if own_cache:
+                    ignored = shutil.ignore_patterns("kernels")
+                    shutil.copytree(package / "restore_nipype", Path(cache, "restore_nipype"), ignore=ignored)
+                empty = {"package": cache, "NUMBA_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
+                return python("-m", "restore_nipype", *words, **empty if own_cache else {"package": package})
+
+        self._row(words[0], feature, run, peer)
+
+    def call(self, way, name, *arguments, peer):
+        def run(package):
+            with tempfile.TemporaryDirectory(dir=".") as scratch, chdir(scratch):
+                found = call(way, name, *arguments, package=package)
+            return found._replace(seconds=found.answer, cpu_seconds=None)
+
+        self._row(way, name, run, peer)
+
+    def _row(self, way, feature, run, peer):
+        found = {name: [] for name in self._packages}
+        for name, package in list(self._packages.items()) * self._turns:
+            with chdir(self.place(name)):
+                try:
+                    found[name].append(run(package))
+                except ChildProcessError:  # an earlier commit may lack the feature
+                    if name == "own":
+                        raise
+        own, *other = (min(each, key=lambda one: one.seconds) for each in found.values() if each)
+        with chdir(self.place("peer")):
+            theirs = peer and peer()
+        cells = [
+            way,
+            feature,
+            self.size,
+            f"{own.seconds:.2f}",
+            f"{own.cpu_seconds:.1f}" if own.cpu_seconds else "",
+        ]
+        cells += [f"{own.gb:.2f}"]
+        cells += [theirs[0], f"{theirs[1]:.2f}", f"{theirs[1] / own.seconds:.1f}"] if theirs else [""] * 3
+        for each in other:
+            cells += [f"{each.seconds:.2f}", f"{each.gb:.2f}", f"{each.seconds / own.seconds:.2f}"]
+        self._print(*cells)
+
+    @staticmethod
+    def _print(*cells):
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def participant(session, folder, package=None):
-    shutil.rmtree(folder / "out", ignore_errors=True)
-    return command("bids", session, folder / "out", "participant", "--nprocs", 2, package=package)
+def scan(table, inputs):
+    runs = inputs / "run-1_dwi.nii.gz", inputs / "run-2_dwi.nii.gz"
+    if table.size != "long":
+        table.command("one run", "run", runs[0], "-o", "one", new="one")
+        table.command("that scan", "rerun", "one/run-1_provenance.json", "-o", "again", new="again")
+    table.command("both runs, all models", "run", *runs, "-o", "both", *ALL_MODELS, new="both")
 
 
-def series_gb(session):
-    (dwi,) = session.glob("*/dwi/*.nii.gz")
-    return 4 * np.prod(nib.load(dwi).shape) / 1e9
+def study(table, inputs):
+    bids, atlas = (
+        ("bids", inputs / "bids", "study"),
+        (inputs / "atlas/T2w.nii.gz", inputs / "atlas/dseg.nii.gz"),
+    )
+    table.command("participant", *bids, "participant", "--template", "preterm", new="study")
+    table.command("participant, all done", *bids, "participant", "--template", "preterm")
+    table.command("group", *bids, "group")
+    table.command("group --atlas", *bids, "group", "--atlas", *atlas, "--overwrite")
+    stats = partial(speed_peers.of_stats, table.place() / "study")
+    table.command("fa ~ group", "stats", "study", "--model", "fa ~ group", "--overwrite", peer=stats)
+    table.command("that study", "rerun", "study", "-o", "again", new="again")
+    table.command("group --space", *bids, "group", "--space", atlas[0], "--overwrite")
 
 
-def release(folder):
-    (old := folder / RELEASE).mkdir(parents=True, exist_ok=True)
-    source = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True, check=True).stdout
-    if not (old / "restore_nipype").exists():
-        subprocess.run(["tar", "-x", "-C", old], input=source, check=True)
-    for package in (ROOT, old):
-        compile_dir(package / "restore_nipype", quiet=1)  # as pip does
-    row("Scan", "Seconds", f"Release {RELEASE}", "Times faster", "Peak GB", "Twice the series + 0.4 GB")
-    for scenario in ("adult", "multiband", "pepolar"):
-        session = yardstick_session(folder, scenario, SEED)
-        (seconds, memory), (theirs, _) = best_of(
-            3, *(partial(participant, session, folder, package) for package in (ROOT, old))
+def interfaces(table, inputs):
+    """Give each interface the inputs that it has in a run with every stage, and the functions those too."""
+    with chdir(folder := table.place("stages")):
+        command = partial(python, "-m", "restore_nipype")
+        runs, bids = sorted(inputs.glob("run-*_dwi.nii.gz")), ("bids", inputs / "bids", "study")
+        command(
+            "run",
+            *runs,
+            "--anat",
+            inputs / "T2w.nii.gz",
+            "-o",
+            "scan",
+            *ALL_STAGES,
+            "--work-dir",
+            "work",
+            "--overwrite",
         )
-        ratios = theirs / seconds, memory, 2 * series_gb(session) + 0.4
-        row(scenario, f"{seconds:.1f}", f"{theirs:.1f}", *(f"{each:.2f}" for each in ratios))
+        command(*bids, "participant", "--template", "preterm", "--overwrite")
+        atlas = "--atlas", inputs / "atlas/T2w.nii.gz", inputs / "atlas/dseg.nii.gz"
+        command(*bids, "group", *atlas, "--work-dir", "work", "--overwrite")
+    recorded = call("recorded", folder / "work").answer
+    recorded["GroupTest"] = {"output_dir": str(folder / "study"), "model": "fa ~ group", "overwrite": True}
+    peers = {name: partial(speed_peers.of_interface, name, given) for name, given in recorded.items()}
+    peers["GroupTest"] = partial(speed_peers.of_stats, folder / "study")
+    for name, given in recorded.items():
+        if not given:
+            raise SystemExit(f"{name} ran in no command, so its inputs are not known.")
+        (path := folder / f"{name}.json").write_text(json.dumps(given))
+        table.call("interface", name, path, peer=peers[name])
+    for name, stage in FUNCTIONS.items():
+        files = [recorded[stage][f"in_{part}"] for part in ("file", "bval", "bvec", "mask")]
+        table.call("function", name, *files, peer=peers[stage])
 
 
-def zero_filled(folder):
-    session, filled = yardstick_session(folder, "adult", SEED), folder / "zero-filled"
-    shutil.copytree(session, filled, ignore=shutil.ignore_patterns("sourcedata"), dirs_exist_ok=True)
-    with ProcessPoolExecutor(1) as pool:
-        pool.submit(double_matrix, *filled.glob("*/dwi/*.nii.gz")).result()
-    (acquired, _), (seconds, _) = best_of(
-        2, *(partial(participant, each, folder) for each in (session, filled))
-    )
-    print(f"Zero-filled to twice its matrix, adult takes {seconds / acquired:.2f} times as long.")
-
-
-def double_matrix(path):
-    image, halves = nib.load(path), np.diag([0.5, 0.5, 1, 1])
-    data = image.get_fdata(dtype=np.float32)
-    for axis in (0, 1):
-        data = signal.resample(data, 2 * data.shape[axis], axis=axis)
-    nib.Nifti1Image(np.abs(data).round().astype(np.int16), image.affine @ halves).to_filename(path)
-
-
-def fit(folder):
-    with ProcessPoolExecutor(1) as pool:
-        ours, theirs = pool.submit(fit_seconds, folder).result()
-    print(
-        f"The robust fit with its sigma takes {ours:.2f} s, {theirs / ours:.2f} times as fast as dwi2tensor."
-    )
-
-
-def fit_seconds(folder):
-    series = read_series(SHARED / "data/philips-32dir/dwi.nii.gz")
-    mask, table = (
-        brain_mask(*mean_images(series.data, series.gradients), series.grid.voxel_sizes),
-        series.gradients,
-    )
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        dwi, bval, bvec = write_series(scratch, series)
-        files = write_image(Path(scratch, "mask.nii"), mask, series.grid), dwi, Path(scratch, "tensor.nii")
-        mrtrix = ["dwi2tensor", "-quiet", "-force", "-nthreads", "2", "-fslgrad", bvec, bval, "-mask", *files]
-        calls = (
-            partial(fit_tensor, series.data, table.bvals, table.bvecs, mask=mask, n_threads=2),
-            partial(subprocess.run, mrtrix, check=True),
-        )
-        return best_of(7, *(partial(timeit, call, number=1) for call in calls))
-
-
-def first_run(folder):
-    """Time the demo from a copy of the package that has no kernels yet, and again."""
-    with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, copy_without_kernels(scratch)):
-        compile_dir(scratch, quiet=1)
-        first, second = (command("demo", Path(scratch, name), package=scratch)[0] for name in "ab")
-    print(f"The first demo takes {first:.0f} s, and the next {second:.0f} s.")
-
-
-def simulated(folder, scenario, template="default"):
-    """Simulate in a process of its own, so that its memory is not counted as the run's."""
+def checked_out(commit, folder):
     folder.mkdir(parents=True, exist_ok=True)
-    if not (folder / "dwi.nii").exists():
-        with ProcessPoolExecutor(1) as pool:
-            pool.submit(write, folder / "dwi.nii", scenario).result()
-    seconds, memory = run(folder / "dwi.nii", folder / "out", template)
-    volumes, size = len(scenario.gradients), " x ".join(map(str, scenario.shape))
-    row(size, volumes, f"{seconds:.0f}", f"{seconds / volumes:.2f}", f"{memory:.2f}")
+    source = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+    subprocess.run(["tar", "-x", "-C", folder], input=source, check=True)
+    return folder
 
 
-def write(path, scenario):
-    write_simulation(path, simulate(scenario, n_threads=2))
-
-
-def growth(folder):
-    row("Voxels", "Volumes", "Seconds", "Seconds a volume", "Peak GB")
-    for volumes in (32, 320):
-        simulated(folder / f"growth{volumes}", replace(MOVING, gradients=protocol(volumes - 2)))
-
-
-def large(folder):
-    scenario = replace(MOVING, shape=(140, 140, 90), voxel_sizes=(1.5, 1.5, 1.5))
-    simulated(folder / "large", replace(scenario, gradients=protocol(95, (1000, 2000), n_b0=10)), "preterm")
+def main():
+    parts = {each.__name__: each for each in (scan, study, interfaces)}
+    parser = ArgumentParser(description=__doc__)
+    absolute = lambda text: Path(text).absolute()  # noqa: E731
+    parser.add_argument("folder", type=absolute)
+    parser.add_argument(
+        "--sizes", nargs="*", choices=SIZES, default=SIZES, help="long is one scan of 300 volumes"
+    )
+    parser.add_argument("--parts", nargs="*", choices=[*parts, "demo"], default=[*parts, "demo"])
+    parser.add_argument("--dicom", nargs="+", type=absolute, default=[], help="exports to import")
+    parser.add_argument("--bids", nargs="+", type=absolute, default=[], help="further datasets to process")
+    parser.add_argument("--against", metavar="COMMIT", help="time that commit too")
+    parser.add_argument("--turns", type=int, default=1, help="of which the quickest counts")
+    options = parser.parse_args()
+    other = options.against and checked_out(options.against, options.folder / "commits" / options.against)
+    table = Table(options.folder, other, options.turns)
+    if "demo" in options.parts:
+        table.command("first, compiling", "demo", "demo", new="demo", own_cache=True)
+        table.command("later", "demo", "demo", new="demo")
+    for table.size in options.sizes:
+        if not (inputs := options.folder / "inputs" / table.size).exists():
+            python(ROOT / "benchmarks/speed_inputs.py", partly := inputs.with_suffix(".part"), table.size)
+            partly.rename(inputs)
+        for name, part in parts.items():
+            if name in options.parts and (table.size != "long" or part is scan):
+                part(table, inputs)
+    for table.size, export in ((each.name, each) for each in options.dicom):
+        table.command(
+            "DICOM", "import", export, "new/bids", new="new", peer=partial(speed_peers.of_import, export)
+        )
+    for table.size, dataset in ((each.name, each) for each in options.bids):
+        table.command("participant", "bids", dataset, "study", "participant", new="study")
 
 
 if __name__ == "__main__":
-    parts = release, zero_filled, fit, first_run, growth, large
-    Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
-    for part in [part for part in parts if part.__name__ in sys.argv[2:]] or parts[:-2]:
-        part(Path(sys.argv[1]).absolute())
+    main()

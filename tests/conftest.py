@@ -26,7 +26,7 @@ def _frozen(scenario):
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder beside the checkout that holds the real scans and the yardstick."""
+    """The folder beside the checkout that holds the real scans and the independent simulator."""
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not (folder / "data").is_dir():
         pytest.skip("the real scans (../shared/data) are not beside this checkout")

@@ -33,7 +33,7 @@ class RemoveGibbs(Stage):
 
     input_spec = AcquisitionInputs
     output_spec = _Outputs
-    _algorithm_version = 2
+    _algorithm_version = 3
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

@@ -2,15 +2,21 @@
 
 Ringing vanishes where a line is sampled at the zeros of the edge's sinc. So each line is resampled at
 several offsets, each voxel takes the offset with the least variation on one side of it, and is interpolated
-back. A pair of filters shares a slice out between its two axes. It costs a Fourier transform for each offset;
-DIPY's version takes many times as long as all the other stages together.
+back. A pair of filters shares a slice out between its two axes. DIPY's version takes many times as long as
+all the other stages together.
 """
+
+from functools import cache
 
 import numpy as np
 from scipy import fft
 
-_STEPS = 10  # offsets to either side, up to half a voxel
-_WINDOW = (1, 2, 3)  # the differences that count, by their distance from the voxel
+from restore_nipype.core.lanes import WIDTH, Lanes, floats, store, where
+from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.spatial.splines import row_of
+
+_SHIFTS = np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs))  # voxels; of equals, the least is taken
+_REACH = 4  # voxels to either side that the variation takes in
 
 
 def unring(image: np.ndarray) -> np.ndarray:
@@ -27,21 +33,41 @@ def unring(image: np.ndarray) -> np.ndarray:
 
 
 def _unring_columns(image: np.ndarray) -> np.ndarray:
-    n, reach = len(image), max(_WINDOW) + 1
-    spectrum, wrapped = fft.rfft(image, axis=0), np.arange(-reach, n + reach) % n
-    best, least = image.copy(), np.full(image.shape, np.inf, np.float32)
+    shifted = _shifting(len(image)) @ image.astype(np.float32, copy=False)
+    return _calmest(shifted.reshape(len(_SHIFTS), -1), image.shape[1], _SHIFTS).reshape(image.shape)
 
-    def at(lines: np.ndarray, offset: int) -> np.ndarray:
-        return lines[reach + offset : reach + offset + n]
 
-    for shift in sorted(np.linspace(-0.5, 0.5, 2 * _STEPS + 1).tolist(), key=abs):
-        ramp = np.exp(2j * np.pi * shift * fft.rfftfreq(n)).astype(np.complex64)
-        lines = fft.irfft(spectrum * ramp[:, None], n, axis=0)[wrapped]
-        steps = np.abs(np.diff(lines, axis=0))
-        variation = np.minimum(
-            sum(at(steps, each) for each in _WINDOW), sum(at(steps, -1 - each) for each in _WINDOW)
-        )
-        back = at(lines, 0) + abs(shift) * (at(lines, -1 if shift > 0 else 1) - at(lines, 0))
-        best += (variation < least) * (back - best)
-        np.minimum(least, variation, out=least)
-    return best
+@cache
+def _shifting(n: int) -> np.ndarray:
+    """Return the matrix that gives a line at every offset, each wrapped round by `_REACH` at both ends."""
+    ramps = np.exp(2j * np.pi * _SHIFTS[:, None, None] * fft.rfftfreq(n)[:, None])
+    matrices = fft.irfft(ramps * fft.rfft(np.eye(n), axis=0), n, axis=1)
+    return matrices[:, np.arange(-_REACH, n + _REACH) % n].reshape(-1, n).astype(np.float32)
+
+
+@inlined
+def _variation(lines: np.ndarray, row: int, at: int, step: int) -> Lanes:
+    """Sum the three differences that begin one voxel away."""
+    a, b = row_of(lines, row, at + step), row_of(lines, row, at + 2 * step)
+    c, d = row_of(lines, row, at + 3 * step), row_of(lines, row, at + 4 * step)
+    return abs(b - a) + abs(c - b) + abs(d - c)
+
+
+@kernel
+def _calmest(shifted: np.ndarray, width: int, shifts: np.ndarray) -> np.ndarray:
+    """Of (offsets, flat images), give each voxel that which varies least beside it, interpolated back."""
+    result = np.empty(shifted.shape[1] - 2 * _REACH * width, np.float32)
+    for start in range(0, len(result), WIDTH):
+        at, best, least = start + _REACH * width, floats(0), floats(np.inf)
+        for row, shift in enumerate(shifts):
+            variation = min(_variation(shifted, row, at, width), _variation(shifted, row, at, -width))
+            own, beside = (
+                row_of(shifted, row, at),
+                row_of(shifted, row, at - width if shift > 0 else at + width),
+            )
+            best, least = (
+                where(variation < least, own + abs(shift) * (beside - own), best),
+                min(variation, least),
+            )
+        store(result, start, best, len(result) - start)
+    return result

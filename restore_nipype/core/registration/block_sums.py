@@ -35,8 +35,8 @@ def derivatives(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the (blocks, 3) gradient and (blocks, 3, 3) curvature of the squares that a line leaves.
 
-    ``slopes`` are the guide's, (blocks, 8, 3, channels). ``lines`` has the (3, blocks, `WIDTH`) gains, offsets
-    and weights.
+    ``slopes`` are the guide's, (blocks, 8, 3, channels). ``lines`` has the (3, blocks, `WIDTH`) gains,
+    offsets and weights.
     """
     (n_blocks, _, count), rows = values.shape, slopes.reshape(1, -1)
     first, second = values.reshape(1, -1), guide.reshape(1, -1)

@@ -1,4 +1,4 @@
-"""Each voxel's six neighbours, with the image's edge continued. SciPy's filters take several times as long."""
+"""Each voxel's six neighbours, with the image's edge continued. SciPy's filters are slower."""
 
 import numpy as np
 
