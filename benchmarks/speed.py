@@ -137,7 +137,7 @@ def interfaces(table, inputs):
         atlas = "--atlas", inputs / "atlas/T2w.nii.gz", inputs / "atlas/dseg.nii.gz"
         command(*bids, "group", *atlas, "--work-dir", "work", "--overwrite")
     recorded = call("recorded", folder / "work").answer
-    recorded["GroupTest"] = {"output_dir": str(folder / "study"), "model": "fa ~ group", "overwrite": True}
+    recorded["GroupTest"] = {"output_dir": str(folder / "study"), "model": "fa ~ group"}
     peers = {name: partial(speed_peers.of_interface, name, given) for name, given in recorded.items()}
     peers["GroupTest"] = partial(speed_peers.of_stats, folder / "study")
     for name, given in recorded.items():

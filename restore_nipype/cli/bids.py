@@ -12,7 +12,6 @@ from restore_nipype.io.results.products import PRODUCTS
 from restore_nipype.io.text import read_json
 from restore_nipype.workflows.bids_study import BidsQuery, plan_participants, review_for
 from restore_nipype.workflows.execution import Execution
-from restore_nipype.workflows.group import GroupRequest, run_group
 
 
 def main(options: Namespace) -> int:
@@ -30,6 +29,8 @@ def main(options: Namespace) -> int:
     with display.telling_what_is_set_aside(dataset):
         if options.level == "participant":
             return _participant(query, dataset, execution, options, display)
+        from restore_nipype.workflows.group import GroupRequest, run_group  # a scan need not wait for it
+
         template_from(options)  # no stage runs, but a misspelt setting is refused
         atlas = options.atlas and [*options.atlas, *filter(None, [options.atlas_names])]
         request = GroupRequest(

@@ -83,14 +83,27 @@ def _motion() -> None:
             stage(**inputs).run()
 
 
+def _common_space() -> None:
+    from restore_nipype.core.registration.channels import Channels
+    from restore_nipype.core.registration.deformable import Deformable
+    from restore_nipype.core.spatial.flow import Flow
+    from restore_nipype.core.spatial.grid import Grid
+    from restore_nipype.core.spatial.transform import Affine
+
+    grid = Grid((12, 12, 12), np.eye(4))
+    image = Channels(np.random.default_rng(0).random((*grid.shape, 7), np.float32), grid, 2)
+    Deformable(image, np.ones(grid.shape, bool)).deform(image, Flow.of(Affine.between(grid, grid)), range(1))
+
+
 def _options() -> None:
+    from restore_nipype.core.denoise.gibbs import unring
     from restore_nipype.core.denoise.principal_axes import principal_axes
     from restore_nipype.core.inference.tfce import Neighbours, enhance
-    from restore_nipype.core.spatial.linear import interpolated
 
     principal_axes(np.ones((1, 2, 2), np.float32))
     enhance(np.ones(8, np.int8), Neighbours.within(np.ones((2, 2, 2), bool)))
-    interpolated(np.ones((2, 2, 2, 2)), np.ones((2, 3)))  # the common space's only kernel of its own
+    unring(np.ones((8, 8), np.float32))
+    _common_space()
     _estimator(optional=True)
     _fit(optional=True)
 

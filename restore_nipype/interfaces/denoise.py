@@ -48,7 +48,7 @@ class Denoise(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 7
+    _algorithm_version = 8
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

@@ -86,7 +86,7 @@ class EstimateFieldmap(MotionStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 6
+    _algorithm_version = 7
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

@@ -50,7 +50,7 @@ class EstimateNoise(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 3
+    _algorithm_version = 4
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

@@ -33,7 +33,7 @@ class Homor(Stage):
 
     input_spec = RejectionInputs
     output_spec = _Outputs
-    _algorithm_version = 2
+    _algorithm_version = 3
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

@@ -55,7 +55,7 @@ class KurtosisFit(ModelStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 1
+    _algorithm_version = 2
     _model = KURTOSIS
 
     @staticmethod

@@ -54,7 +54,7 @@ class MotionEddyCorrection(MotionStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 9
+    _algorithm_version = 10
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

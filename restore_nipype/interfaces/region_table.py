@@ -48,7 +48,7 @@ class RegionTable(MeasuringStage):
 
     input_spec = RegionInputs
     output_spec = _Outputs
-    _algorithm_version = 6
+    _algorithm_version = 7
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

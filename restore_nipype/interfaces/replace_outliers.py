@@ -69,7 +69,7 @@ class ReplaceOutliers(MotionStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 8
+    _algorithm_version = 9
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

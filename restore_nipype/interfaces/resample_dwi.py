@@ -70,7 +70,7 @@ class ResampleDWI(MotionStage):
 
     input_spec = ResampleInputs
     output_spec = _Outputs
-    _algorithm_version = 8
+    _algorithm_version = 9
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

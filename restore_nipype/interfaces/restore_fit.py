@@ -95,7 +95,7 @@ class RestoreFit(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 5
+    _algorithm_version = 6
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

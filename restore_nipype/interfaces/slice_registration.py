@@ -65,7 +65,7 @@ class SliceRegistration(MotionStage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 9
+    _algorithm_version = 10
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

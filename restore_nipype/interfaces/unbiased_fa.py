@@ -29,7 +29,7 @@ class UnbiasedFA(MeasuringStage):
 
     input_spec = MeasuredInputs
     output_spec = _Outputs
-    _algorithm_version = 2
+    _algorithm_version = 3
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

@@ -17,6 +17,7 @@ from restore_nipype.core.spatial.splines import row_of
 
 _SHIFTS = np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs))  # voxels; of equals, the least is taken
 _REACH = 4  # voxels to either side that the variation takes in
+_AT_ONCE = 3000  # voxels, whose offsets fit in the cache
 
 
 def unring(image: np.ndarray) -> np.ndarray:
@@ -33,16 +34,17 @@ def unring(image: np.ndarray) -> np.ndarray:
 
 
 def _unring_columns(image: np.ndarray) -> np.ndarray:
-    shifted = _shifting(len(image)) @ image.astype(np.float32, copy=False)
-    return _calmest(shifted.reshape(len(_SHIFTS), -1), image.shape[1], _SHIFTS).reshape(image.shape)
+    n, spectrum = len(image), fft.rfft(np.ascontiguousarray(image, np.float32), axis=0)
+    wrapped, width, parts = np.arange(-_REACH, n + _REACH) % n, max(_AT_ONCE // n // WIDTH, 1) * WIDTH, []
+    for start in range(0, image.shape[1], width):
+        shifted = fft.irfft(_ramps(n) * spectrum[:, start : start + width], n, axis=1).take(wrapped, 1)
+        parts.append(_calmest(shifted.reshape(len(_SHIFTS), -1), shifted.shape[2], _SHIFTS).reshape(n, -1))
+    return np.hstack(parts)
 
 
 @cache
-def _shifting(n: int) -> np.ndarray:
-    """Return the matrix that gives a line at every offset, each wrapped round by `_REACH` at both ends."""
-    ramps = np.exp(2j * np.pi * _SHIFTS[:, None, None] * fft.rfftfreq(n)[:, None])
-    matrices = fft.irfft(ramps * fft.rfft(np.eye(n), axis=0), n, axis=1)
-    return matrices[:, np.arange(-_REACH, n + _REACH) % n].reshape(-1, n).astype(np.float32)
+def _ramps(n: int) -> np.ndarray:
+    return np.exp(2j * np.pi * _SHIFTS[:, None, None] * fft.rfftfreq(n)[:, None]).astype(np.complex64)
 
 
 @inlined

@@ -32,7 +32,7 @@ class _SkeletonOutputs(StageOutputs):
 class MeasureSkeleton(MeasuringStage):
     input_spec = _SkeletonInputs
     output_spec = _SkeletonOutputs
-    _algorithm_version = 1
+    _algorithm_version = 2
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:
