@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from llvmlite.binding import Linkage
 from numba.core.compiler import Compiler
 from numba.core.types.misc import unliteral
@@ -78,6 +79,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = numba.njit(pipeline_class=_SelfContained, no_cfunc_wrapper=True, **_OPTIONS)(function)
     compiled._cache = KernelCache(function)
     return compiled
+
+
+def for_kernel(array: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+    """Any other type or layout, or a read-only array, would be another signature to compile."""
+    return np.require(array, dtype, ["C", "W"])
 
 
 def is_compiled(function: Any) -> bool:

@@ -1,5 +1,7 @@
 """What the robust fits have in common."""
 
+from typing import Any
+
 import numpy as np
 
 CAUCHY = 2.4  # standard deviations at which a residual has half weight; 95% efficient for Gaussian noise
@@ -11,7 +13,7 @@ SIGNIFICANT = 20.0  # gain in chi-square that a further effect must bring; noise
 VAGUE = 10.0  # a prior standard deviation, in voxels or in the log signal, that holds nothing back
 
 
-def median(values: np.ndarray) -> np.ndarray:
+def median(values: np.ndarray) -> Any:
     """Return the median of finite values along the first axis. NumPy's own takes up to 15 times as long."""
     ordered, middle = np.array(np.moveaxis(values, 0, -1), order="C"), len(values) // 2
     ordered.partition(middle)

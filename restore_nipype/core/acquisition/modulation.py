@@ -10,7 +10,7 @@ import numpy as np
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.spin_history import spin_history
 from restore_nipype.core.lanes import WIDTH, bits, load, store, where
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import for_kernel, inlined, kernel
 from restore_nipype.core.spatial.splines import look_up, row_of
 
 _NODES = 17  # along each side of a slice; enough for the bands of saturation in slices tilted by 5 degrees
@@ -40,7 +40,7 @@ class Lattice:
     def divided(self, image: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return an image over (slices, nodes) scales, interpolated to every voxel, and their squares."""
         lines = (scales.reshape(-1, _NODES) @ self._columns.T).reshape(len(image), _NODES, -1)
-        return _divided(np.require(image, np.float32, "CW"), lines)
+        return _divided(for_kernel(image), lines)
 
     def pool(self, image: np.ndarray) -> np.ndarray:
         """Sum an image onto the (slices, nodes), by the weights of that interpolation."""
@@ -62,7 +62,7 @@ class Lattice:
 
 
 @inlined
-def _between_nodes(row: int, n_rows: int) -> tuple[int, float]:
+def _between_nodes(row: int, n_rows: int) -> tuple[int, np.float32]:
     """Return the line of nodes before a row, and the share of the way to the next."""
     place = row * (_NODES - 1) / (n_rows - 1)
     node = min(int(place), _NODES - 2)

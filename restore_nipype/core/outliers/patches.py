@@ -12,7 +12,9 @@ from restore_nipype.core.spatial.splines import PAD, padded
 
 _MOST_VOLUMES = 32  # of a shell, to learn the usual loss from
 _WIDTH = 1.2  # voxels; the Gaussian that gathers a patch's evidence
-_TAPS = ndimage.gaussian_filter1d(np.float32([0, 0, 0, 1, 0, 0, 0]), _WIDTH, mode="constant", radius=PAD)
+_TAPS = ndimage.gaussian_filter1d(
+    np.eye(2 * PAD + 1, dtype=np.float32)[PAD], _WIDTH, mode="constant", radius=PAD
+)
 
 
 @kernel

@@ -45,7 +45,7 @@ class Brain:
         """
         mask, s0 = self.mask, self.relative_s0()
         tensors = self.tensor.reshape(-1, 6).compress(mask.ravel(), 0)
-        md = tensors @ np.float32([1, 0, 0, 1, 0, 1]) / 3
+        md = tensors @ np.array([1, 0, 0, 1, 0, 1], np.float32) / 3
         # No tissue has less than half the median MD, or parts of twice it; a failed fit can.
         tissue = s0[mask] * np.exp(1 - np.maximum(md / median(md), 0.5))
         to_parts = anisotropic_part(to_matrix(rotated(np.eye(6), bvec_to_world(self.grid.affine))))

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import fft, ndimage
 
-from restore_nipype.core.parallel import kernel
+from restore_nipype.core.parallel import for_kernel, kernel
 from restore_nipype.core.registration.channels import Channels, Forces, Level
 from restore_nipype.core.registration.pyramid import level_size
 from restore_nipype.core.spatial.flow import Flow, least_jacobians
@@ -130,7 +130,7 @@ def _score(forces: Forces) -> float:
 def _solve(forces: Forces, where: np.ndarray, precision: np.ndarray, velocity: np.ndarray) -> np.ndarray:
     """Return the Gauss-Newton step, by conjugate gradients among cosines, where the prior is diagonal."""
     bases = [fft.dct(np.eye(size, dtype=np.float32), axis=0, norm="ortho") for size in where.shape]
-    places, curvature = np.flatnonzero(where), np.require(forces.curvature, np.float32, "CW")
+    places, curvature = np.flatnonzero(where), for_kernel(forces.curvature)
 
     # A field is (i, j, k, 3), and its cosines are (3, i, j, k): each product moves one axis to the other end.
     def to_cosines(field: np.ndarray) -> np.ndarray:

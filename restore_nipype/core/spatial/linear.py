@@ -3,9 +3,9 @@
 import numpy as np
 
 from restore_nipype.core.lanes import WIDTH, Lanes, load, store
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import for_kernel, inlined, kernel
 from restore_nipype.core.spatial.grid import Image
-from restore_nipype.core.spatial.points import as_doubles, coordinate
+from restore_nipype.core.spatial.points import coordinate
 
 _BATCH = 256  # points whose cells are found in one loop, which the processor can vectorise
 
@@ -15,8 +15,8 @@ def interpolated(data: np.ndarray, points: np.ndarray, to_indices: np.ndarray | 
 
     The (n, 3) points are indices, unless a (4, 4) matrix makes them so. SciPy takes one channel at a time.
     """
-    matrix = np.eye(4) if to_indices is None else as_doubles(to_indices)
-    values = _interpolate(np.require(data, np.float32, "CW"), matrix, as_doubles(points))
+    matrix = np.eye(4) if to_indices is None else for_kernel(to_indices, float)
+    values = _interpolate(for_kernel(data), matrix, for_kernel(points, float))
     return values[:-WIDTH].reshape(len(points), data.shape[3])
 
 
@@ -26,7 +26,7 @@ def values_at(image: Image, points: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _cell(place: float, size: int) -> tuple[int, float]:
+def _cell(place: float, size: int) -> tuple[np.uint32, np.float32]:
     """Return the first of the two voxels around an index, and the share of the way to the second."""
     held = min(np.float32(place), np.float32(size - 1)) if place > 0 else np.float32(0)  # NaN becomes 0
     index = min(np.int32(held), np.int32(max(size - 2, 0)))

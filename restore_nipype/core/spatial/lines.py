@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from restore_nipype.core.lanes import WIDTH, floats, load, store
-from restore_nipype.core.parallel import kernel
+from restore_nipype.core.parallel import for_kernel, kernel
 from restore_nipype.core.spatial.splines import row_of
 
 
 def along_axis(matrix: np.ndarray, image: np.ndarray, axis: int) -> np.ndarray:
     """Return a float32 image whose lines along an axis are ``matrix @ line``."""
-    lines = np.require(image, np.float32, "CW").reshape(math.prod(image.shape[:axis]), image.shape[axis], -1)
+    lines = for_kernel(image).reshape(math.prod(image.shape[:axis]), image.shape[axis], -1)
     bands = np.array([(matrix != 0).argmax(1), matrix.shape[1] - (matrix[:, ::-1] != 0).argmax(1)])
-    result = _multiplied(np.require(matrix, np.float32, "CW"), bands * matrix.any(1), lines)
+    result = _multiplied(for_kernel(matrix), bands * matrix.any(1), lines)
     return result[:-WIDTH].reshape(*image.shape[:axis], len(matrix), *image.shape[axis + 1 :])
 
 

@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from restore_nipype.core.parallel import inlined, kernel
-
-
-def as_doubles(array: np.ndarray) -> np.ndarray:
-    """Any other type or layout, or a read-only array, would be another signature to compile."""
-    return np.require(array, float, "CW")
+from restore_nipype.core.parallel import for_kernel, inlined, kernel
 
 
 def mapped(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Apply a (4, 4) affine to (..., 3) points."""
-    return _mapped(as_doubles(matrix), as_doubles(points).reshape(-1, 3)).reshape(np.shape(points))
+    return _mapped(for_kernel(matrix, float), for_kernel(points, float).reshape(-1, 3)).reshape(
+        np.shape(points)
+    )
 
 
 @inlined

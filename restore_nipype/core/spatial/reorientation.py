@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from restore_nipype.core.lanes import WIDTH, bits, counting, gather, lane
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import for_kernel, inlined, kernel
 from restore_nipype.core.spatial.frames import nearest_orthogonal
-from restore_nipype.core.spatial.points import as_doubles
 from restore_nipype.core.spatial.triples import Triple, cross, dot, plus, times
 
 _NEWTON_STEPS = 8
@@ -16,7 +15,7 @@ _SETTLED = 1e-7  # by which the squares of the singular values, which fall towar
 
 def polar_factors(matrices: np.ndarray) -> np.ndarray:
     """Return `nearest_orthogonal` of (n, 3, 3) matrices, by Newton's iteration, which is far quicker."""
-    result, is_done = _polar_factors(as_doubles(matrices))
+    result, is_done = _polar_factors(for_kernel(matrices, float))
     if not is_done.all():
         result[~is_done] = nearest_orthogonal(matrices[~is_done])
     return result
