@@ -21,7 +21,7 @@ SCANS = {
     "long": ((64, 70, 56), 2.9, 146),
 }
 # A study's babies, their voxels, the size of those, and their directions.
-STUDIES = {"small": (8, (42, 46, 38), 2.7, 12), "large": (12, (80, 86, 66), 1.5, 32)}
+STUDIES = {"small": (8, (42, 46, 38), 2.7, 12), "large": (8, (80, 86, 66), 1.5, 32)}
 
 
 def write_scan(folder, shape, mm, n_directions):
