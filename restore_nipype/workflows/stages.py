@@ -160,7 +160,7 @@ _CHECKING = (
         interfaces.ValidateDWI,
         "validate",
         "Checking the scan",
-        Memory(0.25, 1.3, 15),
+        Memory(0.25, 1.6, 15),
         Section("input", "Checks on the scan's files"),
         reads=CHECKED,
         options=lambda settings: _given_sigma(settings) | {"keep_parts": not resamples(settings)},
