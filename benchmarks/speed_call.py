@@ -38,6 +38,8 @@ def interface(name, inputs):
     from restore_nipype import interfaces
 
     stage = getattr(interfaces, name)(**json.loads(Path(inputs).read_text()) | {"num_threads": THREADS})
+    if name == "GroupTest":  # a test that is stored would not be made again
+        stage.inputs.name = f"timed{os.getpid()}"
     start = time.perf_counter()
     stage.run()
     return time.perf_counter() - start

@@ -5,17 +5,19 @@ import os
 import re
 import resource
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 from restore_nipype.core.errors import DISK_FULL, InputError
+from restore_nipype.core.parallel import thread_map
 from restore_nipype.interfaces.framework.preflight import (
     check_scan,
     check_second_grid,
     model_offer,
     model_refusals,
 )
+from restore_nipype.io.digests import sha256_if_file
 from restore_nipype.io.locks import locked
 from restore_nipype.io.reading.review import ScanReview
 from restore_nipype.io.reading.scan_files import ScanFiles
@@ -118,6 +120,7 @@ class _Batch:
     def run(self, scans: Sequence[ScanJob], plugin: str) -> list[Outcome]:
         execution = self._execution
         _allow_open_files(len(scans))
+        thread_map(_hash_ahead, [] if execution.overwrite else scans, execution.nprocs)
         with ExitStack() as locks:
             # One order for all, or two runs could deadlock.
             for scan in sorted(scans, key=lambda scan: scan.work_name):
@@ -184,6 +187,14 @@ class _Batch:
         self._listener.scan_ended(outcome)  # it raises if the failure was an interrupt
         if scan.review is not None:
             store_failure(scan.results, outcome.error, scan.review)
+
+
+def _hash_ahead(scan: ScanJob) -> None:
+    """A scan that is done costs only its files' digests. They are remembered, so all cores can take them."""
+    with suppress(InputError, OSError):  # it has no results, or admitting it will say what is wrong
+        scan.results.store.holds(read_provenance(scan.results.path(PROVENANCE)).outputs)
+        for _, path in scan.files.by_role():
+            sha256_if_file(path)
 
 
 def _is_outdated_by_review(scan: ScanJob, recipe: Recipe) -> bool:
