@@ -122,7 +122,7 @@ class PopulationTemplate(Stage):
 
 
 def _unpacked(read: Reader, path: Path) -> Reader:
-    """A brain is read a dozen times, and its own files take twenty times as long as this one."""
+    """A brain is read in every round, and its own files would be unpacked and checked each time."""
     path.write_bytes(pickle.dumps(read()))
     return lambda: pickle.loads(path.read_bytes())
 

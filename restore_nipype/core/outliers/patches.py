@@ -19,7 +19,7 @@ _TAPS = ndimage.gaussian_filter1d(
 
 @kernel
 def _local_mean(edged: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Blur each slice of a `padded` image, in a tenth of SciPy's time."""
+    """Blur each slice of a `padded` image, more quickly than SciPy's filter does."""
     n_slices, n_rows, n_columns = edged.shape[0] - 2 * PAD, edged.shape[1] - 2 * PAD, edged.shape[2] - 2 * PAD
     result, line = np.empty((n_slices, n_rows, n_columns), np.float32), np.empty(edged.shape[2], np.float32)
     for s in range(n_slices):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_nipype.core.spatial import frames
-from restore_nipype.core.spatial.points import mapped
 
 SCAN_SPACE = "dwi"  # the scanner's RAS+ axes, with the head as it lay in the first b=0 volume
 
@@ -53,11 +52,11 @@ class Grid:
     def points(self, where: np.ndarray | None = None) -> np.ndarray:
         """Return the (n, 3) centres in mm of the voxels of a mask, or of all, in C order."""
         indices = np.indices(self.shape).reshape(3, -1).T if where is None else np.argwhere(where)
-        return mapped(self.affine, indices)
+        return _mapped(self.affine, indices)
 
     def indices(self, points: np.ndarray) -> np.ndarray:
         """Return the fractional (n, 3) voxel indices of (n, 3) points in mm."""
-        return mapped(np.linalg.inv(self.affine), points)
+        return _mapped(np.linalg.inv(self.affine), points)
 
     def extent(self, mask: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the (3,) centre of a mask's voxels, and their RMS distance from it, in mm."""
@@ -89,6 +88,12 @@ class Grid:
         sizes = " x ".join(f"{size:.3g}" for size in self.voxel_sizes)
         origin = ", ".join(f"{place:.1f}" for place in self.affine[:3, 3])
         return f"{' x '.join(map(str, self.shape))} voxels of {sizes} mm, the first at ({origin})"
+
+
+def _mapped(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    from restore_nipype.core.spatial.points import mapped  # it loads Numba, which `import` has no need of
+
+    return mapped(matrix, points)
 
 
 class Image(NamedTuple):

@@ -1,4 +1,4 @@
-"""Arithmetic on (n, 3) points. NumPy takes ten times as long over so short a last axis."""
+"""Arithmetic on (n, 3) points. NumPy is slow over so short a last axis."""
 
 import numpy as np
 
