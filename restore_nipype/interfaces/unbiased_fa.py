@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-import numpy as np
 from nipype.interfaces.base import File
 
 from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.unbiased import unbiased_fa
+from restore_nipype.core.spatial.tensors import has_tensor
 from restore_nipype.interfaces.framework.base import Facts, StageOutputs
 from restore_nipype.interfaces.framework.measured import MeasuredInputs, MeasuringStage
 from restore_nipype.io.reading.tensors import read_tensor
@@ -38,6 +38,6 @@ class UnbiasedFA(MeasuringStage):
     def _execute(self, folder: Path) -> Facts:
         tensor, grid = read_tensor(self.inputs.in_tensor)
         series = self._measured(grid)
-        fa = unbiased_fa(series, np.asarray(tensor.any(3))) if series else TensorMaps(tensor).fa
+        fa = unbiased_fa(series, has_tensor(tensor)) if series else TensorMaps(tensor).fa
         self._write(folder, "unbiased_fa", fa, grid)
         return {"is_unbiased": series is not None}

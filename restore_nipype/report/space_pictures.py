@@ -12,6 +12,7 @@ from scipy import ndimage
 from restore_nipype.core.models.tensor.metrics import TensorMaps
 from restore_nipype.core.population.brain import Brain
 from restore_nipype.core.spatial.grid import Image
+from restore_nipype.core.spatial.tensors import has_tensor
 from restore_nipype.report.planes import SIDES, Cut, Viewer
 
 SIDE = 400  # pixels of one section
@@ -49,7 +50,7 @@ def fit_picture(template: Brain, tensor: np.ndarray) -> bytes:
 
 def labels_picture(tensor: np.ndarray, labels: Image) -> bytes:
     """Draw labels, tinted, outlined and numbered, on the FA of (i, j, k, 6) tensors on their grid."""
-    mask, fa, tiles = np.asarray(tensor.any(3)), TensorMaps(tensor).fa, []
+    mask, fa, tiles = has_tensor(tensor), TensorMaps(tensor).fa, []
     viewer = Viewer(labels.grid, mask)
     for cut in viewer.three_planes():
         pixels = _grey(_enlarged(viewer, fa, cut, 0), np.quantile(fa[mask], 0.995))

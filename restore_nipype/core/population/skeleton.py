@@ -17,7 +17,7 @@ from restore_nipype.core.population.regions import Means, ScanMaps
 from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.neighbours import STEPS
-from restore_nipype.core.spatial.tensors import from_matrix
+from restore_nipype.core.spatial.tensors import from_matrix, has_tensor
 
 _WIDTH = 1 / 45  # of the cube root of the brain's volume: 2.5 mm in an adult, and 1.3 mm at 30 weeks
 _RIM = 2  # widths; the mask's edge has bright artefacts, and no white matter
@@ -40,7 +40,7 @@ class OnSkeleton(NamedTuple):
 
 def white_matter(tensor: np.ndarray, grid: Grid) -> np.ndarray:
     """Return the mask of a template's (i, j, k, 6) tensors that are neither fluid, cortex nor isotropic."""
-    maps, brain, sizes = TensorMaps(tensor), np.asarray(tensor.any(3)), grid.voxel_sizes
+    maps, brain, sizes = TensorMaps(tensor), has_tensor(tensor), grid.voxel_sizes
     mm, fluid = _width(brain, grid), fluid_md(maps.md[brain])
     is_deep = ndimage.distance_transform_edt(ndimage.binary_fill_holes(brain), sizes) > _RIM * mm
     tissue = is_deep & is_dry(maps.md, brain)
@@ -63,7 +63,7 @@ def white_matter(tensor: np.ndarray, grid: Grid) -> np.ndarray:
 
 def skeleton_of(tensor: np.ndarray, grid: Grid, white: np.ndarray) -> np.ndarray:
     """Return the ridges of the white matter's FA, a voxel thick. Where FA is even, they lie in its middle."""
-    sizes, mm = grid.voxel_sizes, _width(np.asarray(tensor.any(3)), grid)
+    sizes, mm = grid.voxel_sizes, _width(has_tensor(tensor), grid)
     height = ndimage.gaussian_filter(TensorMaps(tensor).fa * white, mm / sizes)
     slopes = np.gradient(height, *sizes)
     bends = np.transpose([[bend[white] for bend in np.gradient(slope, *sizes)] for slope in slopes])

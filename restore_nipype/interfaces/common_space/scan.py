@@ -12,6 +12,7 @@ from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.core.population.template import SPACE
 from restore_nipype.core.spatial.grid import SCAN_SPACE
 from restore_nipype.core.spatial.resample import among_known
+from restore_nipype.core.spatial.tensors import has_tensor
 from restore_nipype.interfaces.common_space.fods import store_fods
 from restore_nipype.interfaces.common_space.node import SetInputs, StoreSet, sidecar_of, write_described
 from restore_nipype.interfaces.framework.inputs import InputFile
@@ -69,7 +70,7 @@ class StoreRegistration(StoreSet):
         }
         for trait, name in copied.items():
             shutil.copyfile(given[trait], staged.path(name))
-        mask = np.asarray(tensor.any(3))
+        mask = has_tensor(tensor)
         shared = {
             "SpatialReference": f"bids::{place.folder.name}/{place.map('fa').name}",
             "ResampledFrom": "The maps on the scan's own grid, linearly. The diffusivities, v1 and the plain "
@@ -100,7 +101,7 @@ class StoreRegistration(StoreSet):
             product, image = stored.maps[key].product, np.zeros(mask.shape, np.float32)
             if key == "fa":
                 product = replace(product, description=_UNBIASED)
-                own = np.where(own_tensor.any(3), read_image(given["in_unbiased_fa"])[0], np.nan)
+                own = np.where(has_tensor(own_tensor), read_image(given["in_unbiased_fa"])[0], np.nan)
             else:
                 own = stored.read(key, grid)
             image[mask] = among_known(own, places)
