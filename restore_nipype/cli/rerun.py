@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
-from restore_nipype.cli.common import execution_from, process_one, show_summary, study_log
+from restore_nipype.cli.common import execution_from, process, process_one, show_summary, study_log
 from restore_nipype.cli.display import Display
 from restore_nipype.cli.stats import run_shown
 from restore_nipype.core.errors import InputError
@@ -16,9 +16,12 @@ from restore_nipype.io.results.provenance import read_provenance
 from restore_nipype.io.results.stats import RECORD, is_stats_record, read_stats_record
 from restore_nipype.io.results.study_record import read_study_record
 from restore_nipype.workflows import rerun
+from restore_nipype.workflows.execution import Execution
 from restore_nipype.workflows.group import run_group
 from restore_nipype.workflows.group_graph import GroupGraph
 from restore_nipype.workflows.group_plan import plan_group
+from restore_nipype.workflows.study import ScanJob
+from restore_nipype.workflows.templates import Template
 
 
 def main(options: Namespace) -> int:
@@ -59,15 +62,7 @@ def _study(original: Derivatives, again: Derivatives, options: Namespace) -> int
     has_space = study and REGISTRATIONS in study.outputs
     choice, members = rerun.original_space(original, options.moved_to) if has_space else (None, None)
     execution, display = execution_from(options, study_log(options)), Display(options)
-    statuses = {}
-    for number, place in enumerate(places, 1):
-        display.say(f"[{number}/{len(places)}] {place.prefix}", "bold")
-        try:
-            folder = again.root / place.folder.relative_to(original.root)
-            statuses[place.prefix] = _scan(place.path(PROVENANCE), folder, options)
-        except InputError as error:
-            display.error(f"{place.prefix} was not repeated: {error}")
-            statuses[place.prefix] = 2
+    statuses = _scans(original, again, execution, options, display)
     if any(status != 2 for status in statuses.values()):
         rerun.copy_root_files(original, again)
         if study:
@@ -78,10 +73,11 @@ def _study(original: Derivatives, again: Derivatives, options: Namespace) -> int
                     study.review,
                     choice,
                     display,
+                    execution.nprocs,
                     overwrite=options.overwrite,
                     members=members,
                 )
-                graph = GroupGraph(plan, execution.nprocs, None, study.review if study.review.path else None)
+                graph = GroupGraph(plan, None, study.review if study.review.path else None)
                 show_summary(run_group(graph, again, execution, display), display)
             statuses["the group level"] = _report(
                 rerun.group_outputs(original), rerun.group_outputs(again), display
@@ -98,6 +94,38 @@ def _study(original: Derivatives, again: Derivatives, options: Namespace) -> int
         return min(status for status in statuses.values() if status)
     display.say(f"All {len(places)} scans{', and the group level,' if study else ''} are repeated.", "bold")
     return 0
+
+
+def _scans(
+    original: Derivatives, again: Derivatives, execution: Execution, options: Namespace, display: Display
+) -> dict[str, int]:
+    """Repeat side by side the scans that had the same settings, and return each one's exit status."""
+    batches: list[tuple[Template, dict[Path, ScanJob]]] = []
+    statuses = {}
+    for place in original.scans():
+        folder, record = again.root / place.folder.relative_to(original.root), place.path(PROVENANCE)
+        try:
+            scan, template = rerun.repeat_scan(record, folder, options.moved_to, options.own_stages, display)
+        except InputError as error:
+            display.error(f"{place.prefix} was not repeated: {error}")
+            statuses[place.prefix] = 2
+            continue
+        last, names = (batches[-1][0], [each.name for each in batches[-1][1]]) if batches else (None, [])
+        if template != last or record.name in names:  # namesakes would share their scratch folder
+            batches.append((template, {}))
+        batches[-1][1][record] = scan
+    display.n_scans = sum(len(scans) for _, scans in batches)
+    for template, scans in batches:
+        with display.telling_what_is_set_aside(again):
+            outcomes = process(list(scans.values()), template, execution, display)
+        for record, outcome in zip(scans, outcomes, strict=True):
+            if outcome.provenance:
+                status = _report(read_provenance(record).outputs, outcome.provenance.outputs, display)
+            else:
+                display.error(f"{outcome.name} was not repeated: {outcome.error}")
+                status = 2 if outcome.is_bad_input else 1
+            statuses[outcome.name] = status or statuses.get(outcome.name, 0)
+    return statuses
 
 
 def _report(original: Mapping[str, str], repeated: Mapping[str, str], display: Display) -> int:

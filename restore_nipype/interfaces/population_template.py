@@ -10,6 +10,7 @@ from nipype.interfaces.base import File, InputMultiObject
 
 from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.models.tensor.metrics import TensorMaps
+from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.population.atlas import align_image
 from restore_nipype.core.population.brain import Brain
 from restore_nipype.core.population.selection import MOST_SCANS, Candidate, spanning
@@ -80,8 +81,11 @@ class PopulationTemplate(Stage):
             sizes = [Candidate(str(place), "", _volume(readers[n]()), 0) for place, n in enumerate(used)]
             used = [used[place] for place in sorted(map(int, spanning(sizes)))]
         with TemporaryDirectory(dir=folder) as scratch:
-            for n in used:
+
+            def unpack(n: int) -> None:
                 readers[n] = _unpacked(readers[n], Path(scratch, f"{n}.pickle"))
+
+            thread_map(unpack, used, self.inputs.num_threads)
             return self._build(folder, tensors, readers, used)
 
     def _build(self, folder: Path, tensors: list[Path], readers: list[Reader], used: list[int]) -> Facts:
@@ -123,8 +127,14 @@ class PopulationTemplate(Stage):
 
 def _unpacked(read: Reader, path: Path) -> Reader:
     """A brain is read in every round, and its own files would be unpacked and checked each time."""
-    path.write_bytes(pickle.dumps(read()))
-    return lambda: pickle.loads(path.read_bytes())
+    with path.open("wb") as stream:
+        pickle.dump(read(), stream, pickle.HIGHEST_PROTOCOL)  # which copies no array
+
+    def load() -> Brain:
+        with path.open("rb") as stream:
+            return pickle.load(stream)
+
+    return load
 
 
 def _volume(brain: Brain) -> float:

@@ -37,7 +37,7 @@ class UnbiasedFA(MeasuringStage):
 
     def _execute(self, folder: Path) -> Facts:
         tensor, grid = read_tensor(self.inputs.in_tensor)
-        series = self._measured(grid)
-        fa = unbiased_fa(series, has_tensor(tensor)) if series else TensorMaps(tensor).fa
+        series = self._measured(grid, fitted := has_tensor(tensor))
+        fa = unbiased_fa(series, fitted) if series else TensorMaps(tensor).fa
         self._write(folder, "unbiased_fa", fa, grid)
         return {"is_unbiased": series is not None}

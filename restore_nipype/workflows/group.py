@@ -110,8 +110,8 @@ class GroupRequest:
         choice = choose_space(dataset, self.space, self.atlas, self.min_agreement, self.overwrite)
         if choice and not (self.space or self.atlas):
             listener.say("The common space that was asked for earlier is brought up to date.")
-        plan = plan_group(dataset, scans, review, choice, listener, overwrite=self.overwrite)
-        return GroupGraph(plan, num_threads, bids_dir, review if self.review else None)
+        plan = plan_group(dataset, scans, review, choice, listener, num_threads, overwrite=self.overwrite)
+        return GroupGraph(plan, bids_dir, review if self.review else None)
 
 
 class _GroupWorkflow(Workflow):

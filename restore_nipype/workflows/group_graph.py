@@ -129,9 +129,7 @@ class GroupGraph:
     ``scans`` has the nodes of each scan that has work to do, in their order.
     """
 
-    def __init__(
-        self, plan: Plan, num_threads: int, bids_dir: Path | None, new_review: Review | None
-    ) -> None:
+    def __init__(self, plan: Plan, bids_dir: Path | None, new_review: Review | None) -> None:
         self.scans: dict[str, list[ContentNode]] = {}
         self.peak = 0.0, Path()  # GB, and the image that sets them
         self._plan, self._parts, choice = plan, [ends := _Part(plan, None)], plan.study.choice
@@ -140,7 +138,7 @@ class GroupGraph:
             BeginStudy(), "begin", outdated=plan.outdated, has_space=bool(choice), **given
         ).dataset
         self._shared_voxels = _shared_voxels(choice) if choice and plan.to_store else {}
-        averages = self._common_space(choice, num_threads) if choice else None
+        averages = self._common_space(choice) if choice else None
         ends.add(WriteSummary(), SUMMARY_NODE, dataset=self._dataset, study=plan.study, in_averages=averages)
         self.nodes = [node for part in self._parts for node in part.nodes]
         self.connections = [each for part in self._parts for each in part.connections]
@@ -158,13 +156,13 @@ class GroupGraph:
         self._parts.append(part := _Part(self._plan, self._dataset, gb, suffix))
         return part
 
-    def _common_space(self, choice: SpaceChoice, num_threads: int) -> _Port:
+    def _common_space(self, choice: SpaceChoice) -> _Port:
         plan, place = self._plan, self._plan.dataset.template
         scans = [each.place for each in plan.study.entrants if not each.left_out]
         names = SKELETON, WHITE_MATTER, FROM_ATLAS, LABELS, NAMES
         space, stored = _Space(*brain_files(place), *map(place.path, names)), []
         if plan.members is not None:
-            built = self._template(plan.members, choice, num_threads)
+            built = self._template(plan.members, choice)
             space = space._replace(tensor=built.template_file, s0=built.template_s0_file)
         part = self._part(scans[0].map("dwi") if plan.to_store else None)
         if (files := FileSet(place, "skeleton")) in plan.to_store:
@@ -187,7 +185,7 @@ class GroupGraph:
         sets = part.merge("gather", stored) if stored else None
         return part.store(StoreAverages(), FileSet(place, "averages"), in_sets=sets, **given).set_file
 
-    def _template(self, members: list[Place], choice: SpaceChoice, num_threads: int) -> _Step:
+    def _template(self, members: list[Place], choice: SpaceChoice) -> _Step:
         files = FileSet(self._plan.dataset.template, "template")
         sources = {
             "scans": {scan.prefix: brain_files(scan) for scan in members},
@@ -200,7 +198,7 @@ class GroupGraph:
                 StoreTemplate(), files, in_template=tensor, in_template_s0=s0, **given
             )
         largest = max(members, key=lambda scan: math.prod(joined_shape([scan.map("s0")])))
-        part = self._part(largest.map("dwi"), num_threads)
+        part = self._part(largest.map("dwi"), self._plan.n_threads)
         built = part.add(
             PopulationTemplate(),
             "template",
@@ -209,7 +207,7 @@ class GroupGraph:
             in_s0s=[scan.map("s0") for scan in members],
             in_reference=choice.space or None,
             min_agreement=choice.min_agreement,
-            num_threads=num_threads,
+            num_threads=self._plan.n_threads,
         )
         given |= {"in_template": built.template_file, "in_template_s0": built.template_s0_file}
         return part.store(StoreTemplate(), files, built.record_file, **given)

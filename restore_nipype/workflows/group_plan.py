@@ -1,12 +1,13 @@
 """What the group level has to do: which of the stored parts still hold, and what goes into the rest."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from restore_nipype.core.errors import KINDS_IN_VERDICT, DataWarning, InputError
+from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.population.selection import Candidate, is_outgrown, spanning
 from restore_nipype.core.wording import some
 from restore_nipype.interfaces import ApplyTransforms, RegionTable, RegisterToTemplate
@@ -66,6 +67,7 @@ class Plan:
     dataset: Derivatives
     study: Study
     records: dict[Place, Provenance]
+    n_threads: int
     members: list[Place] | None = None
     to_store: dict[FileSet, dict[str, Any]] = field(default_factory=dict)
     outdated: list[FileSet] = field(default_factory=list)
@@ -81,6 +83,7 @@ def plan_group(
     review: Review,
     choice: SpaceChoice | None,
     listener: Listener,
+    n_threads: int,
     *,
     overwrite: bool = False,
     members: Sequence[str] | None = None,
@@ -121,7 +124,7 @@ def plan_group(
     maps = {key: image for each in analysed for key, image in scalar_maps(records[each.place]).items()}
     measures = {key: image.product for key, image in maps.items() if image.is_measure}
     paragraph = " ".join([methods.paragraph, *differences.values()])
-    plan = Plan(dataset, Study(entrants, review, paragraph, choice, measures), records)
+    plan = Plan(dataset, Study(entrants, review, paragraph, choice, measures), records, n_threads)
     if choice:
         _plan_space(plan, choice, listener, overwrite, members)
     return plan
@@ -239,7 +242,7 @@ def _plan_scan(plan: Plan, place: Place, choice: SpaceChoice, is_new_space: bool
         "versions": [*_VERSIONS, MeasureSkeleton._algorithm_version],
     }
     if not (record := None if is_new_space else registration.current(sources)):
-        _check_intact({*own, *brain_files(place), place.map("orp")}, outputs)
+        _check_intact({*own, *brain_files(place), place.map("orp")}, outputs, plan.n_threads)
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             read_brain(*brain_files(place))
         plan.to_store[registration] = sources
@@ -251,14 +254,14 @@ def _plan_scan(plan: Plan, place: Place, choice: SpaceChoice, is_new_space: bool
             "version": RegionTable._algorithm_version,
         }
         if not record or atlas in plan.to_store or not regions.current(sources):
-            _check_intact(own, outputs)
+            _check_intact(own, outputs, plan.n_threads)
             plan.to_store[regions] = sources
         yield regions
 
 
-def _check_intact(paths: Iterable[Path], outputs: Mapping[str, str]) -> None:
-    for path in sorted(paths):
-        if digests(path) != outputs.get(path.name):
+def _check_intact(paths: set[Path], outputs: Mapping[str, str], n_threads: int) -> None:
+    for path, digest in zip(sorted(paths), thread_map(digests, sorted(paths), n_threads), strict=True):
+        if digest != outputs.get(path.name):
             raise InputError(f"{path}: it is missing, or has changed. Run the participant level again.")
 
 

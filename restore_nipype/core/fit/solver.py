@@ -227,7 +227,7 @@ def solve(record: np.ndarray, state: FitState, chosen: np.ndarray, kind: int, to
         for lane in range(WIDTH):
             if not is_busy[lane] and waiting < len(chosen):
                 v, places[lane], steps[lane], is_busy[lane] = chosen[waiting], waiting, 0, 1
-                _copy(values, v * size, 1, points, lane, WIDTH, (RISE + 1 if kind > _WLS else PREDICTED) * n)
+                _copy(values, v * size, 1, points, lane, WIDTH, (RISE + 1) * n)
                 _copy(params, v * n_params, 1, unknowns, first + lane, WIDTH, n_params)
                 faintest[lane] = faintest_of(values[v, SIGNAL]) if kind <= _WLS else 1
                 waiting += 1

@@ -78,8 +78,9 @@ def _borders(labels: Image) -> tuple[_Borders, float]:
 def _edges(image: Image, mm: float) -> Image:
     """Return the (i, j, k, 3) gradient, with a length near 1 wherever it is stronger than usual."""
     small = Channels(np.minimum(relative(image.data), 4)[..., None], image.grid, 1).blurred(mm)
-    slopes = np.stack(np.gradient(small.data[..., 0]), 3) @ np.linalg.inv(small.grid.affine[:3, :3])
-    sizes = np.linalg.norm(slopes, axis=3)
+    to_mm = np.linalg.inv(small.grid.affine[:3, :3]).astype(np.float32)
+    slopes = np.tensordot(np.gradient(small.data[..., 0]), to_mm, (0, 0))
+    sizes = np.sqrt(np.einsum("...k,...k->...", slopes, slopes))
     usual = sizes[small.data[..., 0] > 0.1].mean()
     return Image((slopes / np.hypot(sizes, usual + 1e-12)[..., None]).astype(np.float32), small.grid)
 

@@ -81,6 +81,9 @@ class ScanMaps:
         self.images = dict(zip(TENSOR.measures, own, strict=True)) | dict(others or {})
         self.has_values = self.unbiased.fitted if self.unbiased else self.fitted
         self._voxels, self._values = np.flatnonzero(self.has_values), self._columns(self.images.values())
+        if unbiased := self.unbiased:
+            noisier = 1 + np.hypot(_NOISE_ERROR, _POWER_ERROR * np.log(unbiased.smoothing))
+            self._if_noisier = self._columns(unbiased.with_noise(noisier))
 
     def average(self, weights: sparse.csr_array, images: Iterable[np.ndarray]) -> np.ndarray:
         """Return (images, regions) means by (regions, voxels in C order) weights.
@@ -109,7 +112,6 @@ class ScanMaps:
             moved = [np.nan_to_num(self._average(each, self._values)) for each in shifted]
             changes = np.array(moved) - values
             blur = self.average(weights, [unbiased.blur])
-            noisier = 1 + np.hypot(_NOISE_ERROR, _POWER_ERROR * np.log(unbiased.smoothing))
             own[:4] = _of_volumes(weights, unbiased) + _of_gain(values, self.fitted, self._series)
             for row, key in enumerate(self.images):
                 if row >= 4 and {key, "md"} <= self._sds.keys():
@@ -117,7 +119,7 @@ class ScanMaps:
                     own[row] = own[1] * (its / of_md) ** 2
             own += ((_MISPLACED * changes) ** 2).sum(0) / 2
             shared = (blur / 2 * changes.sum(0)) ** 2
-            shared[:4] += (self.average(weights, unbiased.with_noise(noisier)) - values[:4]) ** 2
+            shared[:4] += (self._average(weights, self._if_noisier) - values[:4]) ** 2
             shared[np.isnan(own)] = np.nan
         return dict(zip(self.images, map(Means, values, np.sqrt(own + shared), np.sqrt(shared)), strict=True))
 

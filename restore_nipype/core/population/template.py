@@ -23,8 +23,7 @@ from restore_nipype.core.registration.deformable import Deformable
 from restore_nipype.core.spatial.flow import Flow
 from restore_nipype.core.spatial.frames import nearest_orthogonal
 from restore_nipype.core.spatial.grid import Grid, Image
-from restore_nipype.core.spatial.linear import interpolated
-from restore_nipype.core.spatial.resample import over_grid, resample
+from restore_nipype.core.spatial.resample import resample
 from restore_nipype.core.spatial.tensors import has_tensor
 from restore_nipype.core.spatial.transform import Affine, Transform
 
@@ -96,26 +95,19 @@ def mean_brain(
 ) -> Brain:
     """Average those without a fault. A voxel has a tensor if half of the brains that show it have one."""
 
-    def pulled(number: int) -> tuple[np.ndarray, np.ndarray]:
-        brain, transform = readers[number](), transforms[number]
-        s0 = brain.relative_s0()[..., None]
+    def pulled(number: int) -> np.ndarray:
+        brain = readers[number]()
+        with_view = np.stack([brain.relative_s0(), np.ones_like(brain.s0, np.float32)], 3)
+        image = Image(np.concatenate([brain.tensor, with_view], 3), brain.grid)
+        return resample(image, transforms[number], grid, "tensors").data
 
-        def signal_and_view(points: np.ndarray) -> np.ndarray:
-            indices = brain.grid.indices(transform(points))
-            seen = brain.grid.contains(indices)
-            return np.column_stack([interpolated(s0, indices)[:, 0] * seen, seen])
-
-        tensor = resample(Image(brain.tensor, brain.grid), transform, grid, "tensors").data
-        return tensor, over_grid(signal_and_view, grid)
-
-    tensors, scalars, fitted = (np.zeros((*grid.shape, *more), np.float32) for more in ([6], [2], []))
-    for tensor, own in thread_stream(pulled, [n for n, fault in enumerate(faults) if not fault], n_threads):
-        tensors += tensor
-        scalars += own
-        fitted += has_tensor(tensor)
-    in_view = np.maximum(scalars[..., 1].round(), 1)
-    tensors *= ((2 * fitted >= in_view) / np.maximum(fitted, 1))[..., None]
-    return Brain(tensors, scalars[..., 0] / in_view, grid)
+    total, fitted = np.zeros((*grid.shape, 8), np.float32), np.zeros(grid.shape, np.float32)
+    for own in thread_stream(pulled, [n for n, fault in enumerate(faults) if not fault], n_threads):
+        total += own
+        fitted += has_tensor(own[..., :6])
+    in_view = np.maximum(total[..., 7].round(), 1)
+    tensors = total[..., :6] * ((2 * fitted >= in_view) / np.maximum(fitted, 1))[..., None]
+    return Brain(tensors, total[..., 6] / in_view, grid)
 
 
 def _survey(brain: Brain) -> _Survey:

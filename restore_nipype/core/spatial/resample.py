@@ -34,14 +34,17 @@ def resample(
         grid: Of the result.
         kind: ``cubic`` or ``linear`` for scalars. ``labels`` gives the label with the most linear weight.
             ``tensors`` are (i, j, k, 6) in the b-vector frame of their grid, and 0 where none was fitted.
-            They are turned by the polar factor of the Jacobian, so their eigenvalues are kept.
+            They are turned by the polar factor of the Jacobian, so their eigenvalues are kept. Any further
+            volumes are scalars, and ``linear``.
         extend: Continue the edge of the field of view; by default, what lies beyond is 0.
     """
     check_spaces(transform.source, grid.space, "The grid to resample onto")
     check_spaces(transform.target, image.grid.space, "The image to resample")
     data = image.data.reshape(*image.grid.shape, -1)
     if kind == "tensors":
-        data = np.ascontiguousarray(np.concatenate([data, has_tensor(data)[..., None]], 3), np.float32)
+        data = np.ascontiguousarray(
+            np.concatenate([data, has_tensor(data[..., :6])[..., None]], 3), np.float32
+        )
         to_world, to_own = (
             rotated(np.eye(6), bvec_to_world(image.grid.affine)),
             rotated(np.eye(6), bvec_to_world(grid.affine).T),
@@ -57,14 +60,14 @@ def resample(
         seen = image.grid.contains(indices) | extend
         if kind == "tensors":
             values = interpolated(data, indices)
-            seen &= values[:, 6] >= 0.5
-            values = values.compress(seen, 0)
+            fitted = np.flatnonzero(seen & (values[:, -1] >= 0.5))
+            result, known = np.zeros_like(values[:, :-1]), values.take(fitted, 0)
             # Voxels without a tensor must not dim their neighbours.
-            values = (values[:, :6] / values[:, 6:] @ to_world).astype(np.float32)
-            turn_back(values[:, None], polar_factors(transform.jacobian(points.compress(seen, 0))))
-            values = (values @ to_own).astype(np.float32)
-        else:
-            values = np.stack([method(volume, indices.compress(seen, 0).T) for volume in volumes], 1)
+            tensors = (known[:, :6] / known[:, -1:] @ to_world).astype(np.float32)
+            turn_back(tensors[:, None], polar_factors(transform.jacobian(points.take(fitted, 0))))
+            result[fitted, :6], result[:, 6:] = tensors @ to_own, values[:, 6:-1] * seen[:, None]
+            return result
+        values = np.stack([method(volume, indices.compress(seen, 0).T) for volume in volumes], 1)
         result = np.zeros((len(points), values.shape[1]), values.dtype)
         result[seen] = values
         return result

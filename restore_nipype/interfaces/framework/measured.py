@@ -13,6 +13,7 @@ from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.core.population.regions import ScanMaps
 from restore_nipype.core.population.unbiased import Measured
 from restore_nipype.core.spatial.grid import Grid
+from restore_nipype.core.spatial.tensors import has_tensor
 from restore_nipype.interfaces.framework.base import InputFile, Stage, StageInputs
 from restore_nipype.io.reading.tensors import read_tensor
 from restore_nipype.io.results.scalar_maps import StoredMaps
@@ -68,10 +69,10 @@ class MeasuringStage(Stage):
                     for key in (*others, "md")
                     if others and stored.maps[key].sd
                 }
-            self.scan = ScanMaps(tensor, self._measured(grid), others, sds), grid
+            self.scan = ScanMaps(tensor, self._measured(grid, has_tensor(tensor)), others, sds), grid
         return self.scan
 
-    def _measured(self, grid: Grid) -> Measured | None:
+    def _measured(self, grid: Grid, voxels: np.ndarray) -> Measured | None:
         """Return None if the measurements are not to be had."""
         if not self._optional("in_file"):
             return None
@@ -87,7 +88,7 @@ class MeasuringStage(Stage):
         ):
             warn(_ONLY_DENOISED, "input")
             return None
-        weights, sigma = series.weights(), series.sigma()
+        weights, sigma = series.weights(), series.sigma(voxels)
         weights = np.ones_like(series.data) if weights is None else weights
         if (outliers := series.outliers()) is not None:
             np.copyto(weights, 0, where=outliers)

@@ -84,13 +84,14 @@ class Series:
             check_weights(weights, self.data.shape)
         return weights
 
-    def sigma(self) -> np.ndarray | None:
-        """Return sigma, (X, Y, Z) or (X, Y, Z, V), from the map or the number."""
+    def sigma(self, needed: np.ndarray | None = None) -> np.ndarray | None:
+        """Return sigma, (X, Y, Z) or (X, Y, Z, V), from the map or the number, for these voxels or all."""
         if not (path := self.parts.get("sigma")):
             number = self.fixed_sigma
             return None if number is None else check_sigma(np.float32(number), self.data.shape)
         sigma = self._of_kept_volumes(read_on_grid(path, self.grid))
-        if path == self.manifest.parts.get("sigma") and sigma.any() and not sigma.all():
+        is_whole = (sigma if needed is None else sigma[needed]).all()
+        if path == self.manifest.parts.get("sigma") and sigma.any() and not is_whole:
             # It ends at the mask of the fit that it was stored with.
             nearest = ndimage.distance_transform_edt(sigma <= 0, return_distances=False, return_indices=True)
             sigma = np.asfortranarray(sigma[tuple(nearest)])
