@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from restore_nipype.core.mapped import release_mapped_pages
+
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # in glibc's malloc.h
@@ -93,6 +95,7 @@ def share_one_heap() -> None:
 
 
 def release_free_memory() -> None:
-    """Hand the heap's free pages back before a peak. Taking them up again costs time."""
+    """Hand the heap's free pages back before a peak, and mapped files'. Taking them up again costs time."""
+    release_mapped_pages(0)
     if hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
+from restore_nipype.core.cpus import release_free_memory
 from restore_nipype.core.errors import DataWarning
 from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.fit.options import Status
@@ -42,6 +43,7 @@ def fit_series(model: Model, options: Any, scan: Measurements, noise: Noise, n_t
     estimate = partial(sigma_from_residuals, voxel_sizes=noise.voxel_sizes, n_threads=n_threads)
     scan = replace(scan, gradients=model.gradients_for(scan.gradients, noise.affine))
     fit: Fit = model.fit(scan, options, noise.sigma, estimate, n_threads, error_scale=noise.error_scale)
+    release_free_memory()
     if model.has_error_bars:
         add_remaining_errors(fit, scan, noise.spacing)
     return fit

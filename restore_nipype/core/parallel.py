@@ -17,6 +17,7 @@ from numba.core.compiler import Compiler
 from numba.core.types.misc import unliteral
 
 from restore_nipype.core.kernel_cache import KernelCache
+from restore_nipype.core.mapped import release_mapped_pages
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -111,11 +112,20 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return subroutine(function, inline=True)
 
 
+def _releasing(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    def after_release(item: Item) -> Result:
+        release_mapped_pages()
+        return function(item)
+
+    return after_release
+
+
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_threads: int) -> list[Result]:
     """Return ``function(item)`` for each item, in order.
 
     Callers split work independently of ``n_threads``, so that results do not depend on it.
     """
+    function = _releasing(function)
     if n_threads == 1:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(n_threads)
@@ -129,6 +139,7 @@ def thread_stream(
     function: Callable[[Item], Result], items: Iterable[Item], n_threads: int
 ) -> Iterator[Result]:
     """Yield what `thread_map` returns, working a few items ahead while the caller deals with each."""
+    function = _releasing(function)
     if n_threads == 1:
         yield from map(function, items)
         return

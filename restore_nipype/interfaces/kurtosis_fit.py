@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.errors import InputError
@@ -78,10 +79,9 @@ class KurtosisFit(ModelStage):
 
     def _finish(self, folder: Path, series: Series, fit: KurtosisMaps) -> Facts:
         method, rejection = FIT_METHODS[self.inputs.method]
-        is_fitted, earlier = fit.s0 > 0, series.outliers()
-        self._write(
-            folder, "outliers", fit.outliers if earlier is None else fit.outliers | earlier, series.grid
-        )
+        is_fitted, outliers = fit.s0 > 0, series.outliers()
+        outliers = fit.outliers if outliers is None else np.logical_or(outliers, fit.outliers, out=outliers)
+        self._write(folder, "outliers", outliers, series.grid)
         expects_floor = self._options(series).of_loop().has_floor and not is_denoised(series.error_scale())
         if not is_fitted.any():
             raise InputError(

@@ -8,6 +8,7 @@ from nipype.interfaces.base import File
 from restore_nipype.core.acquisition.stacks import SliceStacks
 from restore_nipype.core.denoise.gibbs import unring
 from restore_nipype.core.errors import warn
+from restore_nipype.core.mapped import changeable
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.interfaces.framework.acquisition import AcquisitionInputs
 from restore_nipype.interfaces.framework.base import Facts, SeriesOutputs, Stage
@@ -57,7 +58,7 @@ class RemoveGibbs(Stage):
             before = scan.volume(volume)
             # A background that the scanner blanked stays blank, as later stages tell it by that.
             after = np.maximum([unring(image) for image in before], 0) * (before != 0)
-            scan.data[volume] = after
+            changeable(scan.data)[volume] = after
             return float(np.abs(after - before).sum(dtype=float) / np.abs(before).sum(dtype=float))
 
         changes = thread_map(of_volume, range(len(scan)), self.inputs.num_threads)

@@ -8,8 +8,10 @@ from nipype.interfaces.base import File, traits
 
 from restore_nipype.core.acquisition.head_motion import head_motion
 from restore_nipype.core.acquisition.slice_timing import times_from_order
+from restore_nipype.core.cpus import release_free_memory
 from restore_nipype.core.errors import warn
 from restore_nipype.core.gradients import Gradients, name_volumes
+from restore_nipype.core.mapped import changeable
 from restore_nipype.core.motion.stages import replace_outliers
 from restore_nipype.core.outliers.detection import Thresholds
 from restore_nipype.core.outliers.restore_unresampled import replace_by_restore
@@ -96,6 +98,7 @@ class ReplaceOutliers(MotionStage):
         scan, acquisition = work.scan, work.acquisition
         mask = self._mask(work, acquisition)
         repair = self._repair(work, mask)
+        release_free_memory()
         findings, moved = repair.findings, head_motion(scan, mask, acquisition, work.series.grid.affine)
         self._write_series(folder, replace(work.series, data=_as_stored(repair, work)))
         self._write_working(folder, "outliers", repair.outliers, work)
@@ -139,7 +142,7 @@ class ReplaceOutliers(MotionStage):
 
 def _as_stored(repair: RepairedSeries, work: MotionData) -> np.ndarray:
     """Of zero-filled images, only the slices that were repaired are made anew."""
-    layout, stored, back = work.scan.layout, work.series.data, work.to_acquired.inverse
+    layout, stored, back = work.scan.layout, changeable(work.series.data), work.to_acquired.inverse
     if not back:
         return layout.to_stored(repair.data)
     changed = repair.outliers.any((2, 3)) | repair.findings.dropped

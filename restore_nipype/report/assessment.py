@@ -10,6 +10,7 @@ from restore_nipype.core.api import fit_tensor
 from restore_nipype.core.checks import living_head
 from restore_nipype.core.errors import KINDS_IN_VERDICT, DataWarning
 from restore_nipype.core.fit.options import Status
+from restore_nipype.core.mapped import in_turn, signals_at
 from restore_nipype.core.models.tensor.uncertainty import ERROR_BARS
 from restore_nipype.core.parallel import together
 from restore_nipype.io.results.facts import FieldFacts, MaskFacts, is_distortion_corrected
@@ -137,7 +138,7 @@ def _nmsr(inputs: ReportInputs) -> dict[str, np.ndarray]:
     fitted = raw.gradients[inputs.fitted]
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the real fit has given them
         fit = fit_tensor(
-            raw.data[sample][:, inputs.fitted],
+            signals_at(raw.data, sample, np.flatnonzero(inputs.fitted)),
             fitted.bvals,
             fitted.bvecs,
             method="nlls",
@@ -153,12 +154,12 @@ def _nmsr(inputs: ReportInputs) -> dict[str, np.ndarray]:
 
 def _consistency_metrics(inputs: ReportInputs, brain: Slicer) -> Metrics:
     volumes, gradients = inputs.series.data.T, inputs.series.gradients
-    sums = np.array([brain.means(brain.take(volume.T)) for volume in volumes]) * brain.areas
+    sums = np.array([brain.means(brain.take(volume.T)) for volume in in_turn(volumes)]) * brain.areas
     places = np.argwhere(inputs.mask.T)
     places = places[:: 1 + len(places) // _BREAK_VOXELS]
     cube = np.minimum(places[:, None] + np.argwhere(np.ones((2, 2, 2))), np.array(volumes.shape[1:]) - 1)
     flat = np.ravel_multi_index(tuple(cube.T), volumes.shape[1:])
-    values = np.array([volume.take(flat).mean(0) for volume in volumes])
+    values = np.array([volume.take(flat).mean(0) for volume in in_turn(volumes)])
     return {"gain_change": gain_range(sums, gradients), "break_share": largest_break(values, gradients)}
 
 

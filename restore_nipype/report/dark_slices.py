@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.mapped import in_turn
 from restore_nipype.core.masking.brain import mean_images
 from restore_nipype.io.reading.series import Series
 
@@ -50,7 +51,9 @@ class Slicer:
 def dark_among_volumes(series: Series, brain: Slicer) -> np.ndarray:
     """Return the (volumes, slices) that are much darker than the same slice usually is in their shell."""
     gradients = series.gradients
-    levels = np.array([brain.means(brain.take(volume.T)) for volume in series.data.T])[:, brain.judged]
+    levels = np.array([brain.means(brain.take(volume.T)) for volume in in_turn(series.data.T)])[
+        :, brain.judged
+    ]
     shells = gradients.shells()
     groups = [np.flatnonzero(gradients.is_b0), *(shell for shell in shells if len(shell) >= _SMALLEST_SHELL)]
     if small := [shell for shell in shells if len(shell) < _SMALLEST_SHELL]:

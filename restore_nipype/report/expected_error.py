@@ -8,6 +8,7 @@ from restore_nipype.core.acquisition.remaining_errors import gain_error
 from restore_nipype.core.api import fit_tensor
 from restore_nipype.core.checks import living_head
 from restore_nipype.core.errors import DataWarning
+from restore_nipype.core.mapped import signals_at
 from restore_nipype.io.results.facts import FitFacts
 from restore_nipype.report.inputs import ReportInputs
 from restore_nipype.report.verdict import FINE_MD
@@ -30,7 +31,7 @@ def expected_errors(inputs: ReportInputs) -> dict[str, float]:
         return {}
     places, gradients = np.argwhere(tissue), inputs.series.gradients[inputs.fitted]
     sample = tuple(places[:: -(-len(places) // _VOXELS)].T)
-    signals = inputs.series.data[sample][:, inputs.fitted]
+    signals = signals_at(inputs.series.data, sample, np.flatnonzero(inputs.fitted))
     attenuation = np.median(md[sample]) * gradients.bvals[~gradients.is_b0].mean()
     gains = (inputs.confounds or {}).get("gain", np.ones(len(inputs.series.gradients)))[inputs.fitted]
     found = {"md_bias_error": gain_error(signals, gradients, np.where(gains > 0, gains, 1)) / attenuation}

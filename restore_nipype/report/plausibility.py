@@ -4,6 +4,7 @@ import numpy as np
 
 from restore_nipype.core.checks import air, living_head, residuals, slices, table
 from restore_nipype.core.checks.finding import Finding
+from restore_nipype.core.mapped import signals_at
 from restore_nipype.core.masking.brain import brain_mask, mean_images
 from restore_nipype.core.spatial.frames import bvec_to_world
 from restore_nipype.io.results.facts import MaskFacts
@@ -38,7 +39,7 @@ def general_tests(inputs: ReportInputs) -> dict[str, Finding]:
     noise = air.measure_air(raw.data, raw.gradients, air.beyond_the_head(brain, sizes))
     floor = max(sigma * np.sqrt(np.pi / 2), noise.level if noise else 0)
     ghosts = [air.ghost_share(image, brain, axis) for image in raw_means]
-    weighted = np.mean([raw.data[..., volume][inner] for volume in volumes], axis=0)
+    weighted = signals_at(raw.data, np.nonzero(inner), volumes).mean(1)
     findings |= {
         "shell_mismatch": table.shell_mismatch(signals, fitted),
         "fluid_diffusivity": living_head.fluid_diffusivity(series.data, series.gradients, brain, floor),

@@ -9,7 +9,7 @@ signal against all of them do not: they change every diffusivity of a voxel alik
   A lone one cannot show that, and is given the usual scatter.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +17,7 @@ from scipy import ndimage
 from restore_nipype.core.acquisition.gains import estimate_gains
 from restore_nipype.core.fit.measurements import Measurements
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.mapped import in_turn
 from restore_nipype.core.models.model import Fit
 
 # Voxels. Registration leaves the first against the weighted volumes. A field, which is known least where it
@@ -49,10 +50,14 @@ def add_remaining_errors(fit: Fit, scan: Measurements, spacing: Iterable[float] 
     volumes, gradients = fit.fitted_volumes, scan.gradients[np.isin(scan.volumes, fit.fitted_volumes)]
 
     stored = np.flatnonzero(known.T)  # the order in which a volume lies in memory
-    changes = np.array([_weight_change(scan.weights[..., volume].T.take(stored)) for volume in volumes])
+
+    def in_known(series: np.ndarray) -> Iterator[np.ndarray]:
+        return (each.take(stored) for each in in_turn(series.T[volume] for volume in volumes))
+
+    changes = np.array(list(map(_weight_change, in_known(scan.weights))))
     if not changes.any():
         return
-    sums = np.array([[np.nansum(scan.data[..., volume].T.take(stored), dtype=float) for volume in volumes]])
+    sums = np.array([[np.nansum(values, dtype=float) for values in in_known(scan.data)]])
     s0, b0 = fit.s0[known].astype(float), volumes[gradients.is_b0]
     image = np.nan_to_num(scan.data[..., b0].mean(3), posinf=0, neginf=0)
     steepness = sum(slope[known] ** 2 for slope in np.gradient(image, *spacing)) / 3

@@ -11,6 +11,7 @@ from restore_nipype.core.acquisition.geometry import Geometry, geometry_of
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.modulation import Lattice, lattice_of, log_modulation
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.mapped import in_turn
 from restore_nipype.core.spatial.axes import WorkingAxes
 from restore_nipype.core.spatial.frames import bvec_to_voxel, voxel_sizes
 from restore_nipype.core.spatial.grid import Grid
@@ -75,7 +76,7 @@ class SliceStacks:
     def blank(self) -> np.ndarray:
         """Return the voxels that are zero throughout, as where the skull was stripped."""
         blank = self.data[0] == 0
-        for volume in self.data[1:]:
+        for volume in in_turn(self.data[1:]):
             if blank.any():
                 blank &= volume == 0
         return blank

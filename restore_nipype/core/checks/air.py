@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from restore_nipype.core.checks.finding import Finding
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.mapped import in_turn, signals_at
 
 _SCALP = 0.2  # of the radius of the brain's widest section: skull, scalp and what motion adds
 _FEWEST_VOXELS, _MOST_VOXELS = 200, 20_000
@@ -39,7 +40,7 @@ def measure_air(data: np.ndarray, gradients: Gradients, outside: np.ndarray) -> 
     places = np.argwhere(outside)
     if len(places) < _FEWEST_VOXELS:
         return None
-    values = data[tuple(places[:: 1 + len(places) // _MOST_VOXELS].T)][:, ~gradients.is_b0]
+    values = signals_at(data, tuple(places[:: 1 + len(places) // _MOST_VOXELS].T))[:, ~gradients.is_b0]
     level = float(np.median(values))
     return Air(level, float(np.median(values.std(1, ddof=1)))) if level else None
 
@@ -113,7 +114,7 @@ def ghost_share(image: np.ndarray, mask: np.ndarray, slice_axis: int) -> Finding
 def clipped_share(data: np.ndarray, mask: np.ndarray) -> Finding:
     """Return the share of the brain at the largest value of some volume. A signal does not pile up there."""
     clipped, inside = np.zeros(mask.sum(), bool), np.flatnonzero(mask.T)
-    for volume in data.T:
+    for volume in in_turn(data.T):
         values = volume.take(inside)
         is_top = values == values.max()
         # Coarse integers pile up at every value, but then more so at the next lower one.

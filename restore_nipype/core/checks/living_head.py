@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from restore_nipype.core.checks.finding import Finding
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.mapped import in_turn
 
 FREE_WATER = 3.0e-3  # mm²/s at 37 °C; cooling to 33 °C takes off a tenth
 _PAST_FLOW = 300.0  # s/mm²; below it, flow and perfusion add to the loss of signal
@@ -35,7 +36,7 @@ def fluid_diffusivity(data: np.ndarray, gradients: Gradients, mask: np.ndarray, 
         return Finding()
     inside = np.flatnonzero(mask.T)
     b0, first, second = (
-        np.mean([data.T[volume].take(inside) for volume in volumes], axis=0)
+        np.mean([each.take(inside) for each in in_turn(data.T[volume] for volume in volumes)], axis=0)
         for volumes in (np.flatnonzero(gradients.is_b0), lowest[::2], lowest[1::2])
     )
     left = np.where(b0 >= np.median(b0), first / np.maximum(b0, 1e-30), np.inf)
@@ -68,7 +69,7 @@ def tissue_diffusivity(
         return Finding()
     inside = inner(mask).T
     b0, weighted = (
-        ndimage.uniform_filter(sum(data.T[volume] / len(volumes) for volume in volumes), 2)[inside]
+        ndimage.uniform_filter(sum(in_turn(data.T[volume] / len(volumes) for volume in volumes)), 2)[inside]
         for volumes in (np.flatnonzero(gradients.is_b0), shell)
     )
     if not (known := (b0 > 0) & (weighted > 0)).any():

@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from restore_nipype.core.checks.finding import Finding
 from restore_nipype.core.gradients import Gradients, name_volumes
 from restore_nipype.core.harmonics import count_harmonics, harmonic_basis
+from restore_nipype.core.mapped import signals_at
 
 _MOST_VOXELS = 30_000
 _FEWEST_VOXELS = 3000
@@ -65,8 +66,7 @@ class Patches:
 
 
 def _logs(data: np.ndarray, places: np.ndarray) -> np.ndarray:
-    flat = np.ravel_multi_index(tuple(places.T[::-1]), data.shape[2::-1])
-    signals = np.array([volume.take(flat) for volume in data.T])
+    signals = signals_at(data, tuple(places.T)).T
     return np.log(np.maximum(signals, max(_WEAKEST_SIGNAL * np.median(signals[:, ::16]), 1e-30)))
 
 

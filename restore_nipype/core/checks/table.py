@@ -9,6 +9,7 @@ import numpy as np
 
 from restore_nipype.core.checks.finding import Finding
 from restore_nipype.core.gradients import Gradients, name_volumes
+from restore_nipype.core.mapped import signals_at
 
 OUT_OF_ORDER = 1.25  # misfit; a wrong order gains up to 1.15 from slight motion, and 1.3 from a large step
 _MOST_VOXELS = 20_000
@@ -22,7 +23,7 @@ _MOST_KURTOSIS = 2.0  # the densest white matter and acute infarcts have about 1
 def tissue_signals(data: np.ndarray, gradients: Gradients, mask: np.ndarray) -> np.ndarray:
     """Return a sample of an (X, Y, Z, V) series in a mask, less the third that is nearest to fluid."""
     places = np.argwhere(mask)
-    signals = data[tuple(places[:: 1 + len(places) // _MOST_VOXELS].T)].astype(float)
+    signals = signals_at(data, tuple(places[:: 1 + len(places) // _MOST_VOXELS].T)).astype(float)
     b0, weighted = (signals[:, volumes].mean(1) for volumes in (gradients.is_b0, ~gradients.is_b0))
     left = weighted / np.maximum(b0, 1e-30)
     return signals[(b0 > 0) & (weighted > 0) & (left >= np.quantile(left, 1 / 3))]

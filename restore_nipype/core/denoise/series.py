@@ -14,6 +14,7 @@ import numpy as np
 from restore_nipype.core.denoise.bands import Bands
 from restore_nipype.core.denoise.patches import Patches
 from restore_nipype.core.fit.measurements import Block, Measurements
+from restore_nipype.core.mapped import changeable, signals_at
 from restore_nipype.core.noise.rician import without_floor
 from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.shell_model import model_shells
@@ -111,7 +112,11 @@ def at_acquired_matrix(
     done, back = method(small, resizing.nearest(sigma)), resizing.inverse
     where = back.nearest(done.denoised) & scan.mask
     for volume in scan.volumes:
-        np.copyto(scan.data[..., volume], np.maximum(back.signal(small.data[..., volume]), 0), where=where)
+        np.copyto(
+            changeable(scan.data)[..., volume],
+            np.maximum(back.signal(small.data[..., volume]), 0),
+            where=where,
+        )
     return Denoising(np.where(where[..., None], back.nearest(done.noise_left), 1), done.correlations, where)
 
 
@@ -132,7 +137,7 @@ def _measured_shells(scan: Measurements, sigma: np.ndarray) -> tuple[list[Bands]
 
 
 class _ShellPart:
-    """A shell's voxels. To spare memory, the series holds the evened signals from `split` to `finish`."""
+    """A shell's (voxels, volumes) signals, which `split` evens and `finish` writes back."""
 
     def __init__(
         self,
@@ -146,27 +151,25 @@ class _ShellPart:
         self._scan, self._sigma, self.bands = scan.of_volumes(bands.volumes), sigma, bands
         self._is_sharp = self._scan.gradients.bvals.mean() > _SHARP * scan.gradients.bvals.max()
         self._places, self._spans, self._n_threads = places, spans, n_threads
-        n = len(places[0])
+        self._signals, n = self._gathered(scan.data), len(places[0])
         self.coarse = np.empty((n, bands.coarse.shape[1]), np.float32)
         self.variances = np.empty(n, np.float32)
 
     def noise_ratio(self) -> float:
         """Return the noise that the measurements show, over sigma. Ask before `split`."""
-        scan, block = self._scan, self._block(slice(None, None, 1 + len(self.coarse) // _SAMPLE))
-        signals = scan.take(scan.data, block) / scan.take(self._sigma, block)
-        return self.bands.noise_ratio(signals, scan.take(scan.weights, block))
+        span = slice(None, None, 1 + len(self.coarse) // _SAMPLE)
+        signals = self._signals[span] / self._scan.take(self._sigma, self._block(span))
+        return self.bands.noise_ratio(signals, self._gathered(self._scan.weights, span).astype(float))
 
     def split(self) -> np.ndarray:
         """Fill the attributes, and return the (voxels, k) coefficients of the finest band, if it has any."""
         scan, bands = self._scan, self.bands
-        finest = bands.fine[-1] if bands.fine else bands.coarse[:, :0]
+        finest, weights = bands.fine[-1] if bands.fine else bands.coarse[:, :0], self._gathered(scan.weights)
 
         def split(span: slice) -> np.ndarray:
-            block = self._block(span)
-            precision = scan.take(scan.weights, block) / scan.take(self._sigma, block) ** 2
-            signals, self.variances[span] = bands.evened(scan.take(scan.data, block), precision)
-            self.coarse[span] = signals @ bands.coarse
-            self._put(span, signals)
+            precision = weights[span] / scan.take(self._sigma, self._block(span)) ** 2
+            signals, self.variances[span] = bands.evened(self._signals[span].astype(float), precision)
+            self.coarse[span], self._signals[span] = signals @ bands.coarse, signals
             return (signals @ finest).astype(np.float32)
 
         return np.vstack(thread_map(split, self._spans, self._n_threads))
@@ -180,12 +183,12 @@ class _ShellPart:
         fine = self._fine_bands(coarse)
         for index, (measured, square, cube) in enumerate(fine):
             expected = _fitted(measured, square, cube, self.variances)
-            rest = measured - expected
+            rest = np.subtract(measured, expected, out=measured)
             if self._is_sharp and index < len(fine) - 1:  # a crossing is no single bundle, and shows here
                 rest = patches.filter_band(rest, self.variances, self._n_threads)
             else:
                 patches.filter_alike(rest, self.variances, self._n_threads)
-            fine[index] = expected + rest
+            fine[index] = np.add(expected, rest, out=expected)
 
         def finish(span: slice) -> None:
             signals = coarse[span] @ bands.coarse.T
@@ -194,18 +197,22 @@ class _ShellPart:
             np.maximum(signals, 0, out=signals)
             if floor:
                 signals = without_floor(signals, floor * scan.take(self._sigma, self._block(span)))
-            self._put(span, signals)
+            self._signals[span] = signals
 
         thread_map(finish, self._spans, self._n_threads)
+        fine.clear()  # to make room
+        for volume, signals in zip(scan.volumes, self._signals.T, strict=True):
+            changeable(scan.data)[..., volume][self._places] = signals
+        del self._signals
 
     def _fine_bands(self, coarse: np.ndarray) -> list[np.ndarray]:
         """Return (3, voxels, k) for each fine band: as measured, and in the two terms of `Bands.implied`."""
-        scan, bands = self._scan, self.bands
+        bands = self.bands
         found = [np.empty((3, len(coarse), band.shape[1]), np.float32) for band in bands.fine]
 
         def fill(span: slice) -> None:
             terms = bands.implied(coarse[span], self.variances[span])
-            signals = np.stack([scan.take(scan.data, self._block(span)), *terms], dtype=np.float32)
+            signals = np.stack([self._signals[span], *terms], dtype=np.float32)
             for coefficients, band in zip(found, bands.fine, strict=True):
                 coefficients[:, span] = signals @ band
 
@@ -215,16 +222,21 @@ class _ShellPart:
     def _block(self, span: slice) -> Block:
         return tuple(axis[span] for axis in self._places)
 
-    def _put(self, span: slice, signals: np.ndarray) -> None:
-        self._scan.data[(*(axis[:, None] for axis in self._block(span)), self._scan.volumes)] = signals
+    def _gathered(self, series: np.ndarray | None, span: slice = slice(None)) -> np.ndarray:
+        block, volumes = self._block(span), self._scan.volumes
+        if series is None:
+            return np.ones((len(block[0]), len(volumes)), np.float32)
+        return signals_at(series, block, volumes)
 
 
 def _fitted(measured: np.ndarray, square: np.ndarray, cube: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Return the mixture of two (voxels, k) terms that is nearest to the measured band, over the brain."""
+    """Return the mixture of two (voxels, k) terms that is nearest to the measured band. It uses them up."""
 
     def product(one: np.ndarray, other: np.ndarray) -> float:
         return np.sum(np.einsum("vk,vk->v", one, other) / variances, dtype=float)
 
     sums = np.array([[product(one, other) for other in (square, cube, measured)] for one in (square, cube)])
     of_square, of_cube = np.linalg.solve(sums[:, :2] + np.eye(2), sums[:, 2]).astype(np.float32)
-    return of_square * square + of_cube * cube
+    square *= of_square
+    cube *= of_cube
+    return np.add(square, cube, out=square)

@@ -13,6 +13,7 @@ from restore_nipype.core.errors import InputError, warn
 from restore_nipype.core.fit.options import check_b0_threshold
 from restore_nipype.core.fit.voxel import MAX_VOLUMES
 from restore_nipype.core.gradients import Gradients, check_scheme, name_volumes, usable_gradients
+from restore_nipype.core.mapped import in_turn
 from restore_nipype.core.masking.binary import binarise
 from restore_nipype.core.robust import median
 
@@ -142,7 +143,8 @@ def check_weights(weights: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
         raise InputError(
             f"The weights have shape {values.shape}, the series {shape}. Give one for each value."
         )
-    if not (values.min() >= 0 and values.max() < np.inf):
+    parts = in_turn(values.T if values.ndim > 1 and values.flags.f_contiguous else [values])
+    if not all(part.min() >= 0 and part.max() < np.inf for part in parts):
         raise InputError("Some weights are negative or not finite. Give 0 for a value that is not measured.")
     return values
 

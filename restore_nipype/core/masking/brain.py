@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from restore_nipype.core.errors import InputError
 from restore_nipype.core.gradients import Gradients
+from restore_nipype.core.mapped import in_turn
 from restore_nipype.core.robust import median
 from restore_nipype.core.spatial.dilation import dilated
 
@@ -35,7 +36,7 @@ _LEAST_NOISE = 0.01  # of the voxels with signal; a stripped brain has fewer tha
 def mean_images(data: np.ndarray, gradients: Gradients) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean b=0 and the mean weighted volume of an (X, Y, Z, V) series, without copying it."""
     means = np.zeros((2, *data.shape[2::-1]))
-    for volume, is_b0 in zip(data.T, gradients.is_b0, strict=True):
+    for volume, is_b0 in zip(in_turn(data.T), gradients.is_b0, strict=True):
         means[0 if is_b0 else 1] += volume
     return means[0].T / gradients.is_b0.sum(), means[1].T / (~gradients.is_b0).sum()
 

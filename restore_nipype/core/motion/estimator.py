@@ -204,6 +204,7 @@ class Estimator:
 
         del self.observations
         observations = Observations.collect(series, acquisition, observe)
+        del model.predictions  # to make room
         if free.whole_series:
             in_order = [ratios[volume] for volume in sorted(ratios)]
             self.acquisition = intensity.fit_intensity(model, acquisition, in_order, self._terms)

@@ -266,10 +266,11 @@ def _equations(
     total = weights.sum(1, keepdims=True) + 1e-9
     shares = weights / total * (1 - (1 + total / _CORRELATED * (2 * MODEL_ERROR) ** 2) ** -0.5)
     tables = [each.reshape(*each.shape[:2], -1).swapaxes(0, 1) for each in (residual, anisotropic)]
-    first, second = (each - np.einsum("tvn,vn->tv", each, shares)[..., None] for each in tables)
+    for each in tables:
+        each -= np.einsum("tvn,vn->tv", each, shares)[..., None]
     smooth = field.terms(np.eye(4), points)[:_SMOOTH].reshape(_SMOOTH, -1)
     is_weighted = ~model.series.scan.gradients.is_b0 & model.shown
-    return _Equations(first, second, weights, smooth, is_weighted) if weights.any() else None
+    return _Equations(tables[0], tables[1], weights, smooth, is_weighted) if weights.any() else None
 
 
 def _solved(equations: _Equations, sizes: np.ndarray) -> np.ndarray:

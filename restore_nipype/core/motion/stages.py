@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from restore_nipype.core.acquisition.model import AcquisitionModel
+from restore_nipype.core.mapped import changeable
 from restore_nipype.core.motion.eddy_currents import terms_in_use
 from restore_nipype.core.motion.eddy_lag import fit_eddy_lag
 from restore_nipype.core.motion.estimator import FREE, MOST_ROUNDS, STIFF, Estimator
@@ -122,19 +123,21 @@ def replace_outliers(
     detector.learn(model, estimator.observations)
     del estimator.observations
 
-    def repair(volume: int) -> None:
+    def judge(volume: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the flat indices of the voxels to replace, and their values."""
         comparison = model.compare(volume, estimator.acquisition)
         outliers[volume] = detector.outliers(volume, comparison, estimator.acquisition)
         if detector.findings.volume_shares[volume] > max_bad_share:
             detector.findings.drop_volume(volume)
             outliers[volume] = True
-        as_acquired = np.maximum(comparison.predicted, 0) * np.sqrt(comparison.acquired.precision)
-        np.copyto(scan.data[volume], as_acquired, where=outliers[volume] & (comparison.numbers >= 0))
-        if (
-            scaled[volume] != 1
-        ).any():  # this stage writes no transforms, so the series must carry these gains
-            scan.data[volume] /= scaled[volume, :, None, None]
+        places = np.flatnonzero(outliers[volume] & (comparison.numbers >= 0))
+        scale = np.sqrt(comparison.acquired.precision.take(places))
+        return places, np.maximum(comparison.predicted.take(places), 0) * scale
 
-    thread_map(repair, range(len(scan)), series.n_threads)
+    replacements = thread_map(judge, range(len(scan)), series.n_threads)
+    for volume, gains, (places, values) in zip(changeable(scan.data), scaled, replacements, strict=True):
+        volume.flat[places] = values
+        if (gains != 1).any():  # this stage writes no transforms, so the series must carry them
+            volume /= gains[:, None, None]
     faults.note(detector.findings, outliers)
     return RepairedSeries(scan.data, outliers, detector.findings)

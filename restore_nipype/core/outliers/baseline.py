@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.acquisition.model import AcquisitionModel
+from restore_nipype.core.mapped import changeable
 from restore_nipype.core.outliers.detection import LEAST_LEFT, count_chosen, misfits
 from restore_nipype.core.outliers.dropout import LEEWAY, GainSpread, SliceGains, dropouts, slice_gains
 from restore_nipype.core.outliers.results import SliceOutliers
@@ -76,7 +77,7 @@ def find_baseline_faults(
         volume, sound = volumes[number], np.flatnonzero(is_sound[number])
         both = Comparison.of(series.acquired(volume, acquisition), target)
         scale = np.sqrt(both.acquired.precision[index]) * faults.gains[volume, index]
-        series.scan.data[volume, index] = scale * _between(both, index, sound)
+        changeable(series.scan.data)[volume, index] = scale * _between(both, index, sound)
     return faults
 
 

@@ -9,6 +9,7 @@ import nibabel as nib
 import numpy as np
 
 from restore_nipype.core.errors import InputError
+from restore_nipype.core.mapped import in_turn
 from restore_nipype.core.masking.binary import binarise
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.compression import write_gzip
@@ -66,7 +67,7 @@ def write_image(path: str | Path, array: np.ndarray, grid: Grid, intent: _Intent
     """Write an array with its own type (booleans as uint8), compressed if the name ends in .gz."""
     if array.shape[:3] != tuple(grid.shape):
         raise ValueError(f"An array of shape {array.shape} is not on a grid of shape {grid.shape}.")
-    volumes = (_bytes(array.T[volume].T) for volume in np.ndindex(array.shape[:2:-1]))
+    volumes = map(_bytes, in_turn(array.T[volume].T for volume in np.ndindex(array.shape[:2:-1])))
     blocks = chain([_header(grid, array.shape, array.dtype, intent)], volumes)
     with open_output(path) as stream:
         if str(path).lower().endswith(".gz"):

@@ -17,6 +17,7 @@ import numpy as np
 from zlib_ng import gzip_ng, zlib_ng
 
 from restore_nipype.core.errors import InputError
+from restore_nipype.core.mapped import mapped_array
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.io.files import open_input
 from restore_nipype.io.reading.grid import grid_from_header
@@ -64,14 +65,11 @@ class OpenImage:
         return _description(self.header)
 
     def mapped(self) -> np.ndarray:
-        """Like `read` as float32. Of a file as our stages write it, only the parts used are loaded.
-
-        Changes to the array do not reach the file.
-        """
+        """Like `read` as float32. A file as our stages write it gives a `mapped_array`."""
         is_compressed = isinstance(self.stream, gzip_ng.GzipNGFile)
         if self.header.get_data_dtype() == np.float32 and self.scaling == (1, 0) and not is_compressed:
             with suppress(OSError):  # some network file systems cannot map a file
-                return np.asarray(np.memmap(self.stream, np.float32, "c", self.offset, self.shape, "F"))
+                return mapped_array(self.stream.fileno(), self.offset, self.shape)
         return self.read(np.float32)
 
     def read(self, dtype: type, convert: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:

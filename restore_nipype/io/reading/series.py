@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from restore_nipype.core.checks.wraparound import is_wrapped, unwrap
 from restore_nipype.core.errors import DataWarning, InputError, warn
 from restore_nipype.core.fit.measurements import Measurements, check_sigma, check_weights
 from restore_nipype.core.gradients import Gradients, check_scheme, name_volumes
+from restore_nipype.core.mapped import changeable, in_turn, spilled
 from restore_nipype.core.models.tensor.missing_values import fill_missing
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.zero_filling import Resizing, acquired_grid
@@ -128,8 +130,9 @@ class Series:
         """Return its values in the mask, or everywhere. ``unrejected`` gives the outliers a weight of 0."""
         mask, weights = self.mask(), self.weights()
         if unrejected:
-            weights = np.ones_like(self.data) if weights is None else weights
-            np.copyto(weights, 0, where=False if (outliers := self.outliers()) is None else outliers)
+            weights = np.broadcast_to(np.float32(1), self.data.shape) if weights is None else weights
+            outliers = np.zeros(len(self.gradients), bool) if (found := self.outliers()) is None else found
+            weights = spilled(map(np.where, outliers.T, repeat(0), weights.T), self.data.shape)
         mask = np.ones(self.grid.shape, bool, order="F") if mask is None else mask
         return Measurements(self.data, self.gradients, np.arange(len(self.gradients)), mask, weights)
 
@@ -188,7 +191,7 @@ def read_series(
         )
     if data.shape != image.shape:
         raise InputError(f"{values}: it has other volumes than {dwi}. Give the one that goes with it.")
-    is_finite, lowest, highest = map(np.array, zip(*map(_inspect, data.T), strict=True))
+    is_finite, lowest, highest = map(np.array, zip(*map(_inspect, in_turn(data.T)), strict=True))
     if not is_checked and is_wrapped(data, lowest, highest):
         _mend_wrapped(data, image.step, highest.max(), dwi)
     manifest = read_manifest(dwi, Path(bvec).absolute() if bvec else None)
@@ -219,7 +222,7 @@ def write_series(
     dwi, bval, bvec = (stem.with_suffix(extension) for extension in (".nii", ".bval", ".bvec"))
     write_gradients(bval, bvec, series.gradients)
     with volume_writer(dwi, series.grid, len(series.gradients), np.float32) as write:
-        for volume in np.moveaxis(series.data, -1, 0) if volumes is None else volumes:
+        for volume in in_turn(np.moveaxis(series.data, -1, 0)) if volumes is None else volumes:
             write(volume)
     threshold = "" if series.b0_threshold is None else f", b0_threshold={abs(float(series.b0_threshold))}"
     write_description(dwi, _MARK.format(len(series.gradients)) + threshold)
@@ -335,12 +338,12 @@ def _keep_volumes(data: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Close the gaps in place, as a copy would double the memory needed."""
     for target, source in enumerate(np.flatnonzero(kept)):
         if target != source:
-            data[..., target] = data[..., source]
+            changeable(data)[..., target] = data[..., source]
     return data[..., : kept.sum()]
 
 
 def _repair(data: np.ndarray, gradients: Gradients, dwi: Path) -> None:
-    filled, emptied = fill_missing(data, gradients)
+    filled, emptied = fill_missing(changeable(data), gradients)
     if not data.any():
         raise InputError(f"{dwi}: no voxel has enough finite values for a tensor. Convert the scan again.")
     warn(

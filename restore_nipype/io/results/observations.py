@@ -11,6 +11,7 @@ import numpy as np
 from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.acquisition.receive_field import POWERS, ReceiveField
 from restore_nipype.core.errors import InputError
+from restore_nipype.core.mapped import in_turn
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.io.files import open_input, open_output
 
@@ -19,7 +20,11 @@ _FORMAT_VERSION = 2
 
 def _key(series: ModelledSeries, acquisition: AcquisitionModel) -> str:
     """Tell apart the series, masks and transforms that observations may have been made for."""
-    parts = (series.scan.data[:, ::3, ::5, ::5], series.region.voxels, acquisition.poses.round(6) + 0.0)
+    parts = (
+        *(each[::3, ::5, ::5].copy() for each in in_turn(series.scan.data)),
+        series.region.voxels,
+        acquisition.poses.round(6) + 0.0,
+    )
     return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
 

@@ -11,6 +11,7 @@ from restore_nipype.core.spatial.tensors import from_matrix, has_tensor
 
 _MAX_SWEEPS = 12
 _NEGLIGIBLE = 1e-20  # of the diagonal's squares
+_AT_ONCE = 2**13  # tensors
 _ISOTROPIC = 1e-5  # an FA below it is single-precision rounding, which has no shape
 
 
@@ -27,8 +28,13 @@ class TensorMaps:
     def _present(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where there is a tensor, and the eigenvalues and principal directions there."""
         present = has_tensor(self.tensor)
-        values, vectors = decompose(self.tensor[present])
-        return present, np.maximum(values, 0), vectors[:, 0].copy()
+        tensors = self.tensor[present]
+        values, first = np.empty((2, len(tensors), 3))
+        for start in range(0, len(tensors), _AT_ONCE):
+            part = slice(start, start + _AT_ONCE)
+            values[part], vectors = decompose(tensors[part])
+            first[part] = vectors[:, 0]
+        return present, np.maximum(values, 0, out=values), first
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         present = self._present[0]
