@@ -13,8 +13,9 @@ from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
-from motion_runs import SHARED, command, python, row
+from motion_runs import SHARED, command, row
 from scipy import ndimage
+from speed_process import python
 
 from restore_nipype.core.acquisition.remaining_errors import add_remaining_errors
 from restore_nipype.core.fit.measurements import Measurements
@@ -46,7 +47,7 @@ def main(folder):
             method,
             f"{seconds:.1f}",
             verdict(folder / method / "sub-01/dwi/sub-01"),
-            json.loads(python("-B", SHARED / "yardstick" / "agreement.py", series)[0]),
+            json.loads(python("-B", SHARED / "yardstick" / "agreement.py", series).answer),
         )
 
     compare(folder, runs[0], [runs[1], phases])

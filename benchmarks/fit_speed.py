@@ -6,12 +6,12 @@ Needs the bench extra, MRtrix, Linux and two idle cores. The exit status is 1 if
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,7 @@ from cs_dmri import RestoreModel
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 from fit_draws import print_table
-from motion_runs import copy_without_kernels
+from speed_process import python, without_kernels
 
 from restore_nipype import DataWarning, fit_tensor
 from restore_nipype.core.masking.brain import brain_mask, mean_images
@@ -58,12 +58,6 @@ def best_times(calls, repeats):
     return times
 
 
-def printed_number(script, folder, *arguments, **environment):
-    command = [sys.executable, "-c", script, *arguments]
-    environment = os.environ | {"NIPYPE_NO_ET": "1"} | environment
-    return float(subprocess.check_output(command, cwd=folder, env=environment).split()[-1])
-
-
 def measure(series, mask, folder):
     data, bvals, bvecs = series.data, series.gradients.bvals, series.gradients.bvecs
     dwi, bval, bvec = write_series(folder, series)
@@ -94,8 +88,10 @@ def measure(series, mask, folder):
     }
     times = best_times(quick, 7) | best_times(slow, 2)
     times["DIPY RESTORE"] *= DIPY_STRIDE
-    first_call = printed_number(FIRST_CALL, folder / "bare", **copy_without_kernels(folder / "bare"))
-    return times, first_call, printed_number(PEAK_MEMORY, folder, dwi, mask_file)
+    first_call = python("-c", FIRST_CALL, **without_kernels(folder / "bare"))
+    with chdir(folder):
+        peak = python("-c", PEAK_MEMORY, dwi, mask_file, NIPYPE_NO_ET="1")
+    return times, *(float(each.answer.split()[-1]) for each in (first_call, peak))
 
 
 def main():
@@ -121,7 +117,7 @@ def main():
         ("Two threads against one", times["restore, one thread"] / times["restore"], "at least", 1.7),
         ("Time for ten times the voxels", growth, "at most", 11),
         ("First call, compiling (s)", first_call, "at most", 30),
-        ("Peak memory of RestoreFit (MB)", peak / 1e6, "at most", round(3 * series.data.nbytes / 1e6 + 400)),
+        ("Peak memory of RestoreFit (MB)", peak / 1e6, "at most", round(2 * series.data.nbytes / 1e6 + 400)),
     ]
     met = [value >= limit if side == "at least" else value <= limit for _, value, side, limit in targets]
     rows = [

@@ -9,7 +9,8 @@ from argparse import ArgumentParser
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from motion_runs import SHARED, command, python, row, simulated_session
+from motion_runs import SHARED, command, row, simulated_session
+from speed_process import python
 
 DENOISED = ["asleep", "restless", "multiband", "two-runs"]
 SCENARIOS = [
@@ -67,7 +68,7 @@ def measure(folder, scenario, seed):
     for template in ["default", "preterm"][: 1 + (scenario in DENOISED)]:
         out = folder / f"{session.name}-{template}"
         command("run", *series, *fields, "-o", out, "--template", template, "--work-dir", work, "--nprocs", 1)
-        scores[template] = json.loads(python("-B", SHARED / "yardstick" / "score.py", session, out)[0])
+        scores[template] = json.loads(python("-B", SHARED / "yardstick" / "score.py", session, out).answer)
         (out / "scores.json").write_text(json.dumps(scores[template]))
     shutil.rmtree(work)
     return scores

@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import speed_peers
-from speed_process import ROOT, call, python
+from speed_process import ROOT, call, python, without_kernels
 
 SIZES = ("small", "large", "long")
 FUNCTIONS = {"fit_tensor": "RestoreFit", "fit_kurtosis": "KurtosisFit", "fit_csd": "CsdFit", "homor": "Homor"}
@@ -47,11 +47,8 @@ class Table:
             if new:
                 shutil.rmtree(new, ignore_errors=True)
             with tempfile.TemporaryDirectory() as cache:
-                if own_cache:
-                    ignored = shutil.ignore_patterns("kernels")
-                    shutil.copytree(package / "restore_nipype", Path(cache, "restore_nipype"), ignore=ignored)
-                empty = {"package": cache, "NUMBA_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
-                return python("-m", "restore_nipype", *words, **empty if own_cache else {"package": package})
+                where = without_kernels(cache, package) if own_cache else {"package": package}
+                return python("-m", "restore_nipype", *words, **where)
 
         self._row(words[0], feature, run, peer)
 

@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,18 +22,26 @@ class Measured(NamedTuple):
 
 def python(*arguments, package=ROOT, **environment):
     """Run Python with the package in this folder. The answer is what it printed."""
-    command = [sys.executable, "-P", *map(str, arguments)]
+    # Without -P, `-m` would prefer a package in the present folder.
+    command = [sys.executable, *["-P"] * (arguments[0] in ("-m", "-c")), *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(package)} | environment
     start = time.perf_counter()
-    process = subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=environment
-    )
-    output = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise ChildProcessError(f"{' '.join(command)}\n{output}")
+    with tempfile.TemporaryFile("w+") as errors:
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True, env=environment)
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            errors.seek(0)
+            raise ChildProcessError(f"{' '.join(command)}\n{output}{errors.read()}")
     seconds = time.perf_counter() - start
     return Measured(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9, output)
+
+
+def without_kernels(folder, package=ROOT):
+    """Copy the package into a folder, and return the keywords with which `python` finds nothing compiled."""
+    ignored = shutil.ignore_patterns("kernels")
+    shutil.copytree(package / "restore_nipype", Path(folder, "restore_nipype"), ignore=ignored)
+    return dict.fromkeys(("package", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(folder))
 
 
 def call(*arguments, package=ROOT):

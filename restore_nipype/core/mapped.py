@@ -6,7 +6,6 @@ handed back as the work goes on, and come from the system's file cache again if 
 
 import mmap
 import os
-import tempfile
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -78,11 +77,3 @@ def signals_at(
     for row, volume in zip(signals, in_turn(data.T[each] for each in volumes), strict=True):
         row[:] = volume.take(places)
     return signals.T
-
-
-def spilled(volumes: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """Return (Z, Y, X) volumes as an (X, Y, Z, V) `mapped_array`, of a nameless file in this folder."""
-    with tempfile.TemporaryFile(dir=".") as file:
-        file.writelines(np.ascontiguousarray(volume, np.float32).data for volume in in_turn(volumes))
-        file.flush()
-        return mapped_array(file.fileno(), 0, shape)

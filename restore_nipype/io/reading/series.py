@@ -1,6 +1,7 @@
 """A diffusion series with all its parts. Every stage reads through here, so each is safe alone."""
 
 import re
+import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,7 +17,7 @@ from restore_nipype.core.checks.wraparound import is_wrapped, unwrap
 from restore_nipype.core.errors import DataWarning, InputError, warn
 from restore_nipype.core.fit.measurements import Measurements, check_sigma, check_weights
 from restore_nipype.core.gradients import Gradients, check_scheme, name_volumes
-from restore_nipype.core.mapped import changeable, in_turn, spilled
+from restore_nipype.core.mapped import changeable, in_turn, mapped_array
 from restore_nipype.core.models.tensor.missing_values import fill_missing
 from restore_nipype.core.spatial.grid import Grid
 from restore_nipype.core.spatial.zero_filling import Resizing, acquired_grid
@@ -132,7 +133,7 @@ class Series:
         if unrejected:
             weights = np.broadcast_to(np.float32(1), self.data.shape) if weights is None else weights
             outliers = np.zeros(len(self.gradients), bool) if (found := self.outliers()) is None else found
-            weights = spilled(map(np.where, outliers.T, repeat(0), weights.T), self.data.shape)
+            weights = _spilled(map(np.where, outliers.T, repeat(0), weights.T), self.data.shape)
         mask = np.ones(self.grid.shape, bool, order="F") if mask is None else mask
         return Measurements(self.data, self.gradients, np.arange(len(self.gradients)), mask, weights)
 
@@ -228,6 +229,14 @@ def write_series(
     write_description(dwi, _MARK.format(len(series.gradients)) + threshold)
     write_sidecar(stem.with_suffix(".json"), series.sidecar().of_volumes(series.source_volumes))
     return dwi, bval, bvec
+
+
+def _spilled(volumes: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Return (Z, Y, X) volumes as a `mapped_array`, of a nameless file in the running stage's folder."""
+    with tempfile.TemporaryFile(dir=".") as file:
+        file.writelines(np.ascontiguousarray(volume, np.float32).data for volume in in_turn(volumes))
+        file.flush()
+        return mapped_array(file.fileno(), 0, shape)
 
 
 def _read_header(dwi: Path, b0_threshold: float | None) -> tuple[Grid, int, bool, float | None]:
