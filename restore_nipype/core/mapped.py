@@ -4,17 +4,19 @@ A page that was read once would count against a job's memory for as long as its 
 handed back as the work goes on, and come from the system's file cache again if they are needed.
 """
 
+import math
 import mmap
 import os
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import IO, Any
 from weakref import WeakSet
 
 import numpy as np
 
 _PAUSE = 0.05  # seconds between two releases, so that neighbouring blocks of voxels share their pages
+_MOST_HELD = 2**24  # bytes
 
 
 class _Unchanged:
@@ -29,9 +31,13 @@ _unchanged = _Unchanged()
 os.register_at_fork(after_in_child=lambda: setattr(_unchanged, "lock", threading.Lock()))
 
 
-def mapped_array(descriptor: int, offset: int, shape: tuple[int, ...]) -> np.ndarray:
+def mapped_array(file: IO[bytes], offset: int, shape: tuple[int, ...]) -> np.ndarray:
     """Return a file's float32 values, in Fortran order. They are read-only until made `changeable`."""
-    mapping = mmap.mmap(descriptor, 0, access=mmap.ACCESS_COPY)
+    try:
+        mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+    except OSError:  # some network file systems cannot map a file
+        file.seek(offset)
+        return np.fromfile(file, np.float32, math.prod(shape)).reshape(shape, order="F")
     array = np.ndarray(shape, np.float32, mapping, offset, order="F")
     array.flags.writeable = False
     with _unchanged.lock:
@@ -61,10 +67,14 @@ def release_mapped_pages(pause: float = _PAUSE) -> None:
 
 
 def in_turn(volumes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """Yield volumes, of which only the present one holds memory if they are mapped."""
+    """Yield volumes, of which only the last few hold memory if they are mapped."""
+    held = 0
     for volume in volumes:
         yield volume
-        release_mapped_pages(0)
+        if (held := held + volume.nbytes) >= _MOST_HELD:
+            release_mapped_pages(0)
+            held = 0
+    release_mapped_pages(0)
 
 
 def signals_at(

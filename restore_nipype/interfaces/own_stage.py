@@ -12,7 +12,6 @@ import numpy as np
 from nipype.interfaces.base import CommandLine, File, isdefined, traits
 
 from restore_nipype.core.errors import InputError, warn
-from restore_nipype.core.mapped import changeable
 from restore_nipype.core.masking.brain import brain_mask, mean_images
 from restore_nipype.core.noise.effect import Effect, measure_effect
 from restore_nipype.core.spatial.grid import Grid
@@ -120,7 +119,7 @@ class RunOwnStage(Stage):
         if stage.weights:
             weights, outliers = series.weights(), series.outliers()
             weights = np.ones_like(series.data) if weights is None else np.nan_to_num(weights)
-            changeable(weights)[...] *= True if outliers is None else ~outliers
+            weights *= True if outliers is None else ~outliers
             files["weights"] = write_image(folder / "given_weights.nii", weights, series.grid)
         if stage.sigma:
             if (sigma := series.sigma()) is None:

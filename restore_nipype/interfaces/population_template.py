@@ -56,7 +56,7 @@ class PopulationTemplate(Stage):
 
     input_spec = _Inputs
     output_spec = _Outputs
-    _algorithm_version = 4
+    _algorithm_version = 5
 
     @staticmethod
     def _methods_sentence(record: StageRecord) -> str:

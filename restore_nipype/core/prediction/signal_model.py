@@ -181,7 +181,8 @@ def _leave_out(
 def harmonic_changes(directions: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Return how the five harmonics of order 2 change from one direction to each of (n, 3) others."""
     lengths = np.maximum(np.linalg.norm(directions, axis=-1, keepdims=True), 1e-9)
-    return (harmonic_basis(directions / lengths, 2) - harmonic_basis(start, 2))[..., 1:].astype(np.float32)
+    harmonics = harmonic_basis(np.vstack([start, directions / lengths]), 2)[:, 1:]
+    return (harmonics[1:] - harmonics[0]).astype(np.float32)
 
 
 def precision_of(squares: np.ndarray, signal: np.ndarray, region: Region) -> np.ndarray:

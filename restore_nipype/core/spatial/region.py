@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from restore_nipype.core.lanes import WIDTH, bits, floats, store, where
-from restore_nipype.core.parallel import kernel
+from restore_nipype.core.parallel import for_kernel, kernel
 from restore_nipype.core.spatial import splines
 from restore_nipype.core.spatial.dilation import dilated
 from restore_nipype.core.spatial.grid import Grid
@@ -103,9 +103,7 @@ class Region(Voxels):
 
     def spline(self, values: np.ndarray) -> np.ndarray:
         """Return the `splines.spline_coefficients` of `image`."""
-        return splines.prefiltered(
-            at_numbers(np.ascontiguousarray(values, np.float32), self._nearest_padded, 0.0)
-        )
+        return splines.prefiltered(at_numbers(for_kernel(values), self._nearest_padded, 0.0))
 
     def smoothed(self, values: np.ndarray, voxels: float, *, across_slices: bool = True) -> np.ndarray:
         """Blur by about a Gaussian of this width, in steps that mix each voxel with its two neighbours."""

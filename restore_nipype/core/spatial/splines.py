@@ -25,7 +25,7 @@ from restore_nipype.core.lanes import (
     store,
     where,
 )
-from restore_nipype.core.parallel import inlined, kernel, subroutine
+from restore_nipype.core.parallel import for_kernel, inlined, kernel, subroutine
 
 PAD = 3
 _POLE = np.float32(3**0.5 - 2)
@@ -35,7 +35,7 @@ Taps = tuple[Lanes, Lanes, Lanes, Lanes]
 
 def padded(image: np.ndarray) -> np.ndarray:
     """Return a 3-D image with its edges repeated; several times faster than NumPy does it."""
-    return _padded(np.ascontiguousarray(image, np.float32))
+    return _padded(for_kernel(image))
 
 
 @kernel

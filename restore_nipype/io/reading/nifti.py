@@ -7,7 +7,7 @@ size that a header claims, and holds the stored and the scaled array at once.
 import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -68,8 +68,7 @@ class OpenImage:
         """Like `read` as float32. A file as our stages write it gives a `mapped_array`."""
         is_compressed = isinstance(self.stream, gzip_ng.GzipNGFile)
         if self.header.get_data_dtype() == np.float32 and self.scaling == (1, 0) and not is_compressed:
-            with suppress(OSError):  # some network file systems cannot map a file
-                return mapped_array(self.stream.fileno(), self.offset, self.shape)
+            return mapped_array(self.stream, self.offset, self.shape)
         return self.read(np.float32)
 
     def read(self, dtype: type, convert: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:

@@ -236,7 +236,7 @@ def _spilled(volumes: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarra
     with tempfile.TemporaryFile(dir=".") as file:
         file.writelines(np.ascontiguousarray(volume, np.float32).data for volume in in_turn(volumes))
         file.flush()
-        return mapped_array(file.fileno(), 0, shape)
+        return mapped_array(file, 0, shape)
 
 
 def _read_header(dwi: Path, b0_threshold: float | None) -> tuple[Grid, int, bool, float | None]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from restore_nipype.core.lanes import WIDTH, Lanes, bits, counting, doubles, gather, lane, load, store, where
-from restore_nipype.core.parallel import inlined, kernel
+from restore_nipype.core.parallel import for_kernel, inlined, kernel
 from restore_nipype.core.spatial.tensors import from_matrix, has_tensor
 
 _MAX_SWEEPS = 12
@@ -104,7 +104,7 @@ def decompose(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     NumPy's ``eigh`` would take longer than the fit.
     """
     values, vectors = np.empty((len(tensors), 3)), np.empty((len(tensors), 3, 3))
-    _diagonalise(np.ascontiguousarray(tensors, float), values, vectors)
+    _diagonalise(for_kernel(tensors, float), values, vectors)
     return values, vectors
 
 
