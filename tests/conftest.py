@@ -3,6 +3,7 @@
 import os
 
 os.environ["NIPYPE_NO_ET"] = "1"  # before Nipype is imported, or it asks a server for its latest version
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the other worker's core
 
 from dataclasses import dataclass, replace
 from pathlib import Path
