@@ -3,10 +3,8 @@
 from dataclasses import asdict, replace
 from pathlib import Path
 
-import numpy as np
 from nipype.interfaces.base import File
 
-from restore_nipype.core.mapped import changeable
 from restore_nipype.core.outliers.homor import reject_outliers
 from restore_nipype.interfaces.framework.base import Facts, SeriesOutputs, Stage
 from restore_nipype.interfaces.framework.voxelwise import RejectionInputs, outlier_share
@@ -49,8 +47,7 @@ class Homor(Stage):
         with naming(series.path):
             sizes = series.grid.voxel_sizes
             result = reject_outliers(scan, sigma, sizes, self.inputs.threshold, self.inputs.num_threads)
-        weights = np.ones_like(series.data) if scan.weights is None else scan.weights
-        np.copyto(changeable(weights), 0, where=result.outliers)
+        weights = series.weights_without(result.outliers)
         outliers = result.outliers if earlier is None else result.outliers | earlier
         corrected = replace(series, data=result.corrected)
         self._write_series(folder, corrected, weights=weights, outliers=outliers, orp=result.orp)

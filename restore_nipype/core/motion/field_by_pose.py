@@ -7,6 +7,8 @@ each way of moving is fitted beside it and dropped, or shading would pass for co
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -16,6 +18,7 @@ from restore_nipype.core.acquisition.model import AcquisitionModel
 from restore_nipype.core.harmonics import count_harmonics
 from restore_nipype.core.motion.field_refinement import has_both_polarities
 from restore_nipype.core.motion.normal_equations import N_POSE
+from restore_nipype.core.parallel import thread_map
 from restore_nipype.core.prediction.observations import ModelledSeries, Observations
 from restore_nipype.core.prediction.shell_model import FULL_WEIGHT
 from restore_nipype.core.prediction.signal_model import SignalModel
@@ -28,6 +31,16 @@ _SHADING = np.full(np.count_nonzero(DEGREES.sum(1) <= 3), 0.3)  # of the gain's 
 _CORRELATED = 3.0  # interpolated voxels share their errors, so about this many count as one
 _FEW = 2000  # voxels; enough for a mean
 _NEGLIGIBLE = 0.02  # voxels, of the displacement that the change is expected to bring
+_POINTS_AT_ONCE = 2000
+
+
+class _ShellSums(NamedTuple):
+    """A shell's part in the normal equations. The images are at the sampled points, over their errors."""
+
+    rise: np.ndarray  # of the mean, a mm along the phase axis
+    mean: np.ndarray
+    residuals: np.ndarray  # (points, ways), summed over the volumes with each way's amounts
+    moments: np.ndarray  # (ways, ways), of those amounts
 
 
 def fit_field_by_pose(
@@ -130,7 +143,7 @@ def _equations(
     matrix, vector = np.zeros((size, size)), np.zeros(size)
     points = region.indices[:, chosen].T @ region.grid.affine[:3, :3].T + region.grid.affine[:3, 3]
     for axis in np.unique(axes).tolist():
-        terms, slopes = change.terms(points, axis)
+        shells = []
         for shell, fit in zip(model.series.shells, model.fits, strict=True):
             own = amounts[shell.volumes] * (axes[shell.volumes] == axis)[:, None, None]
             left = own - np.tensordot(fit.hat, own, 1)
@@ -144,19 +157,34 @@ def _equations(
             mean, precision = fit.mean[chosen], fit.precision[chosen]
             root = np.sqrt(precision / (1 + precision * (MODEL_ERROR * mean) ** 2) / np.float32(_CORRELATED))
             rise = region.values(np.gradient(region.image(fit.mean), region.spacing[axis], axis=axis))[chosen]
-            design = (
-                np.vstack(
-                    [-rise * terms - mean * slopes, mean * terms[: len(_SHADING)] / unit], dtype=np.float32
-                )
-                * root
-            )
-            total, moments = np.zeros((len(chosen), left.shape[2]), np.float32), 0.0
+            total, moments = np.zeros((len(chosen), left.shape[2]), np.float32), np.zeros(2 * left.shape[2:])
             for volume, each in zip(shell.volumes, left.astype(np.float32), strict=True):
                 weights = observations.weights[volume, chosen] * np.float32(model.shown[volume] / FULL_WEIGHT)
                 residuals = observations.values[volume, chosen] - model.predictions[volume, chosen]
                 total += each[planes] * (weights * residuals * root)[:, None]
                 shares = np.bincount(planes, weights, len(each)) / len(planes)
                 moments += each.T * shares @ each / (1 - model.leverage[volume])
-            matrix += np.kron(moments, design @ design.T)
-            vector += (design @ total).T.ravel()
+            shells.append(_ShellSums(rise * root, mean * root, total, moments))
+        blocks = [slice(start, start + _POINTS_AT_ONCE) for start in range(0, len(points), _POINTS_AT_ONCE)]
+        of_block = partial(_products, change, points, axis, shells, unit)
+        for shell_sums, *parts in zip(
+            shells, *thread_map(of_block, blocks, model.series.n_threads), strict=True
+        ):
+            squares, sums = (np.sum(each, 0, float) for each in zip(*parts, strict=True))
+            matrix += np.kron(shell_sums.moments, squares)
+            vector += sums.T.ravel()
     return matrix, vector
+
+
+def _products(
+    change: FieldByPose, points: np.ndarray, axis: int, shells: list[_ShellSums], unit: float, block: slice
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return, for each shell, the products of a block's design with itself and with the residuals."""
+    (terms, slopes), products = change.terms(points[block], axis), []
+    for shell in shells:
+        rise, mean = shell.rise[block], shell.mean[block]
+        design = np.vstack(
+            [-rise * terms - mean * slopes, mean / unit * terms[: len(_SHADING)]], dtype=np.float32
+        )
+        products.append((design @ design.T, design @ shell.residuals[block]))
+    return products

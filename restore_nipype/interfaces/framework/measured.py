@@ -9,7 +9,6 @@ from nipype.interfaces.base import traits
 from restore_nipype.core.errors import DataWarning, InputError, warn
 from restore_nipype.core.fit.measurements import is_denoised
 from restore_nipype.core.fit.options import METHODS, FitOptions
-from restore_nipype.core.mapped import changeable
 from restore_nipype.core.models.tensor.model import TENSOR
 from restore_nipype.core.population.regions import ScanMaps
 from restore_nipype.core.population.unbiased import Measured
@@ -89,10 +88,7 @@ class MeasuringStage(Stage):
         ):
             warn(_ONLY_DENOISED, "input")
             return None
-        weights, sigma = series.weights(), series.sigma(voxels)
-        weights = np.ones_like(series.data) if weights is None else weights
-        if (outliers := series.outliers()) is not None:
-            np.copyto(changeable(weights), 0, where=outliers)
+        weights, sigma = series.weights_without(series.outliers()), series.sigma(voxels)
         # The table beside a stored series has fewer digits than the fit's own.
         fitted = series.gradients.bvals <= 1.001 * (self._optional("max_b") or np.inf)
         kept = slice(None) if fitted.all() else fitted

@@ -127,13 +127,15 @@ class Series:
             )
         return outliers
 
+    def weights_without(self, outliers: np.ndarray | None) -> np.ndarray:
+        """Return its weights, or ones, with 0 for the outliers."""
+        weights = np.broadcast_to(np.float32(1), self.data.shape) if (own := self.weights()) is None else own
+        outliers = np.zeros(len(self.gradients), bool) if outliers is None else outliers
+        return _spilled(map(np.where, outliers.T, repeat(0), weights.T), self.data.shape)
+
     def measurements(self, *, unrejected: bool = False) -> Measurements:
         """Return its values in the mask, or everywhere. ``unrejected`` gives the outliers a weight of 0."""
-        mask, weights = self.mask(), self.weights()
-        if unrejected:
-            weights = np.broadcast_to(np.float32(1), self.data.shape) if weights is None else weights
-            outliers = np.zeros(len(self.gradients), bool) if (found := self.outliers()) is None else found
-            weights = _spilled(map(np.where, outliers.T, repeat(0), weights.T), self.data.shape)
+        mask, weights = self.mask(), self.weights_without(self.outliers()) if unrejected else self.weights()
         mask = np.ones(self.grid.shape, bool, order="F") if mask is None else mask
         return Measurements(self.data, self.gradients, np.arange(len(self.gradients)), mask, weights)
 
