@@ -118,11 +118,11 @@ for n in 1 2; do
     restore-nipype rerun "$here/out/sub-$n/dwi/sub-${n}_provenance.json" -o "$here/local" --nprocs 1 \
         "${own[@]}" | tail -n 1
 done
-# The common space, a job for each scan.
+# The common space, a job for each stage of each scan.
 restore-nipype bids "$here/raw" "$here/out" group --space study --plugin SLURM \
     --plugin-args '{"sbatch_args": "--partition=all"}'
 restore-nipype rerun "$here/out" -o "$here/local-study" --nprocs 1 "${own[@]}" | tail -n 1
-grep -q "Name=scan_1.*JobState=COMPLETED" "$here/jobs.txt"
+grep -q "Name=register_1_sub-2.*JobState=COMPLETED" "$here/jobs.txt"
 grep -q "Name=fit.*JobState=COMPLETED.*ProcCnt=2" "$here/jobs.txt"
 grep -q "Name=own_keep.*JobState=COMPLETED" "$here/jobs.txt"
 echo "SLURM ran $(wc -l <"$here/jobs.txt") jobs, and their results are those of a local run."
