@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from restore_nipype.core.lanes import WIDE, load_wide, store_wide
+from restore_nipype.core.parallel import for_kernel, kernel
 from restore_nipype.core.spatial.grid import Grid
 
 _DEGREE = 8  # follows nine tenths of the change, which is steep above the sinuses and the ears
@@ -45,31 +47,59 @@ class FieldByPose:
 
     def terms(self, points: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the (terms, n) products at (n, 3) points, and their change a mm along an axis."""
-        along, factors, slopes = self._factors(points, axis)
+        places, along = self.frame[:, :3] @ points.T + self.frame[:, 3:], self._along(axis)
+        factors = chebyshev.chebvander(np.clip(places, -1, 1).astype(np.float32), _DEGREE).swapaxes(1, 2)
+        per_mm = (self.frame[along, axis] * (np.abs(places[along]) < 1)).astype(np.float32)
+        slopes = _SLOPES.T @ factors[along] * per_mm
         parts = [factor[degrees] for factor, degrees in zip(factors, DEGREES.T, strict=True)]
         across = parts[along - 1] * parts[along - 2]
         return across * parts[along], across * slopes[DEGREES[:, along]]
 
     def on_grid(self, grid: Grid, axis: int, step_mm: float) -> np.ndarray:
         """Return (*grid, ways, 2): each field, and its change over a step along an axis of the positions."""
-        key = grid.shape, grid.affine.tobytes(), axis, step_mm
+        key, along = (grid.shape, grid.affine.tobytes(), axis, step_mm), self._along(axis)
         if key not in self._on_grids:
-            planes = grid.points().reshape(grid.shape[0], -1, 3)
-            fields = np.array([self._at(points, axis) for points in planes]) * np.array([1, step_mm], "f4")
-            self._on_grids[key] = fields.reshape(*grid.shape, -1, 2)
+            # A slope is a sum of the same products.
+            others = np.delete(DEGREES, along, 1)
+            to_slope = _SLOPES[np.ix_(*[DEGREES[:, along]] * 2)] * (others == others[:, None]).all(2)
+            slopes = self.coefficients @ to_slope.T * self.frame[along, axis] * step_mm
+            fields = np.empty((*grid.shape, len(slopes), 2), np.float32)
+            both = np.stack([self.coefficients, slopes], 1).reshape(-1, len(DEGREES))
+            _evaluate(for_kernel(self.frame @ grid.affine, float), along, for_kernel(both), fields)
+            self._on_grids[key] = fields
         return self._on_grids[key]
 
-    def _at(self, points: np.ndarray, axis: int) -> np.ndarray:
-        return np.stack(
-            [terms.T @ self.coefficients.T.astype(np.float32) for terms in self.terms(points, axis)], -1
-        )
+    def _along(self, axis: int) -> int:
+        """Return the cube's axis that runs along one of the positions'."""
+        return int(np.abs(self.frame[:, axis]).argmax())
 
-    def _factors(self, points: np.ndarray, axis: int) -> tuple[int, np.ndarray, np.ndarray]:
-        """Return the cube's axis along ``axis``, the (3, degrees, n) polynomials, and that one's slopes."""
-        places, along = (
-            self.frame[:, :3] @ points.T + self.frame[:, 3:],
-            int(np.abs(self.frame[:, axis]).argmax()),
-        )
-        factors = chebyshev.chebvander(np.clip(places, -1, 1).astype(np.float32), _DEGREE).swapaxes(1, 2)
-        per_mm = (self.frame[along, axis] * (np.abs(places[along]) < 1)).astype(np.float32)
-        return along, factors, _SLOPES.T @ factors[along] * per_mm
+
+@kernel
+def _evaluate(to_cube: np.ndarray, along: int, coefficients: np.ndarray, fields: np.ndarray) -> None:
+    """Fill `FieldByPose.on_grid`'s array, from the coefficients of each field and its slope in turn."""
+    depth, height, width = fields.shape[:3]
+    flat, n = fields.reshape(depth * height * width, len(coefficients)), _DEGREE + 1
+    factors, products = np.ones((3, n, WIDE), np.float32), np.empty((len(DEGREES), WIDE), np.float32)
+    sums, is_inside = np.empty((len(coefficients), WIDE), np.float32), np.empty((3, WIDE), np.bool_)
+    for first in range(0, len(flat), WIDE):
+        for lane in range(WIDE):
+            line, k = divmod(first + lane, width)
+            i, j = divmod(line, height)
+            for axis in range(3):
+                place = to_cube[axis, 0] * i + to_cube[axis, 1] * j + to_cube[axis, 2] * k + to_cube[axis, 3]
+                factors[axis, 1, lane], is_inside[axis, lane] = min(max(place, -1.0), 1.0), abs(place) < 1
+        for start in range(0, 3 * n, n):
+            for row in range(start + 2, start + n):
+                twice = 2 * load_wide(factors, start + 1) * load_wide(factors, row - 1)
+                store_wide(factors, row, twice - load_wide(factors, row - 2))
+        for term in range(len(DEGREES)):
+            across = load_wide(factors, DEGREES[term, 0]) * load_wide(factors, n + DEGREES[term, 1])
+            store_wide(products, term, across * load_wide(factors, 2 * n + DEGREES[term, 2]))
+        for row in range(len(coefficients)):
+            total = coefficients[row, 0] * load_wide(products, 0)
+            for term in range(1, len(DEGREES)):
+                total += coefficients[row, term] * load_wide(products, term)
+            store_wide(sums, row, total)
+        for lane in range(min(WIDE, len(flat) - first)):
+            for row in range(len(coefficients)):
+                flat[first + lane, row] = sums[row, lane] if row % 2 == 0 or is_inside[along, lane] else 0

@@ -62,8 +62,10 @@ def fit_field_by_pose(
     sizes = np.tile(np.r_[VAGUE * spread, spread * _SIZES[1:], _SHADING], n_ways)
     current = np.pad(change.coefficients, ((0, 0), (0, len(_SHADING))))
     current[:, 0] = 0
-    scaled = matrix * sizes * sizes[:, None] + np.eye(len(sizes))
-    step = sizes * linalg.solve(scaled, sizes * vector - current.ravel() / sizes, assume_a="pos")
+    matrix *= np.outer(sizes, sizes)
+    matrix[np.diag_indices_from(matrix)] += 1
+    factor = linalg.cho_factor(matrix.T, overwrite_a=True)  # in Fortran's order it is not copied
+    step = sizes * linalg.cho_solve(factor, sizes * vector - current.ravel() / sizes)
     coefficients = (current + step.reshape(n_ways, -1))[:, :n_terms]
     # A constant field is a translation of the head, and the poses have that.
     coefficients[:, 0] -= coefficients @ _in_brain(change, region).mean(1)

@@ -48,6 +48,18 @@ def as_documented(change, pose, points):
     return chebyshev.chebval3d(*places.T, np.tensordot(amounts, cube, 1))
 
 
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_an_oblique_grid_that_reaches_beyond_the_cube_has_the_polynomials_and_their_slopes(axis):
+    change, pose = random_model().field_by_pose, rigid_matrices(np.r_[9, -4, 3, 0.3, -0.2, 0.4], np.zeros(3))
+    grid = Grid.centred((7, 11, 9), np.array([11.0, 8.0, 10.0]))
+    grid, step = replace(grid, affine=pose @ grid.affine), 1e-6 * np.eye(3)[axis]
+    found = change.amounts(pose) @ change.on_grid(grid, axis, 2.5).reshape(-1, 6, 2)
+    here, beside = (as_documented(change, pose, grid.points() + by) for by in (0, step))
+    assert 0.1 < np.mean(here == beside) < 0.9
+    assert found[:, 0] == pytest.approx(here, abs=1e-5 * np.abs(here).max())
+    assert found[:, 1] == pytest.approx(2.5e6 * (beside - here), abs=1e-5 * np.abs(here).max())
+
+
 @pytest.mark.parametrize("phase_axis", [1, 2])
 @pytest.mark.parametrize("head", [GRID, GRID.with_voxel_sizes(1.5)], ids=["own grid", "finer"])
 def test_each_slice_is_displaced_by_the_field_of_its_own_pose(phase_axis, head):
