@@ -26,6 +26,7 @@ def _fit(*, optional: bool = False) -> None:
 
 def _estimator(*, optional: bool = False) -> None:
     """Run the estimator's kernels, which a first run needs later than those of image registration."""
+    from restore_nipype.core.acquisition.field_by_pose import DEGREES, FieldByPose
     from restore_nipype.core.acquisition.model import AcquisitionModel
     from restore_nipype.core.acquisition.points import at_points
     from restore_nipype.core.acquisition.receive_field import POWERS, ReceiveField
@@ -56,6 +57,7 @@ def _estimator(*, optional: bool = False) -> None:
     series.acquired(2, replace(at_rest, receive=receive, recovery_rate=1.0))
     if optional:
         at_points(comparison.acquired, np.ones((2, 3), np.float32))
+        FieldByPose(np.eye(4)[:3], np.ones((1, 3, 4)), np.ones((1, len(DEGREES)))).on_grid(scan.grid, 1, 1.0)
 
 
 def _motion() -> None:
