@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -64,7 +65,9 @@ class Display(ScanListener):
         """The store may run in another process, or on another machine."""
         before = dataset.set_aside()
         try:
-            yield
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module=set_aside_notice.__module__)  # they are told below
+                yield
         finally:
             for path in sorted(dataset.set_aside() - before):
                 self.warn(set_aside_notice(path))

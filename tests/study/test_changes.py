@@ -79,7 +79,7 @@ def test_new_scans_join_a_failure_is_marked_and_a_rerun_repeats_it_all(babies, b
     assert Path("again", TEMPLATE).read_bytes() == template
 
 
-def test_the_tutorial(eight_babies, command):
+def test_the_tutorial(eight_babies, command, recwarn):
     errors = ""
     for before, language, code in re.findall(
         r"([^\n]*)\n\n```(\w+)\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.DOTALL
@@ -103,7 +103,8 @@ def test_the_tutorial(eight_babies, command):
     assert set(clusters["t"] < 0) == {True}
 
     assert "The template held sub-03" in errors
-    assert "The test fa_group no longer holds, as the study has changed" in errors
+    assert errors.count("The test fa_group no longer holds, as the study has changed") == 1
+    assert "DataWarning" not in {each.category.__name__ for each in recwarn}  # it would show our source
     assert "sub-03" not in table(results, "regions").index
     assert not [path for path in results.glob("sub-03/dwi/*") if re.search("study|dseg|regi", path.name)]
     assert table(results, "registration")["in_template"].tolist() == [1, 1, 0, 1, 1, 1, 1, 1]
